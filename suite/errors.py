@@ -1,0 +1,22 @@
+"""What can go wrong, and how the user hears of what is merely worth knowing."""
+
+import logging
+
+
+class InputError(ValueError):
+    """The problem as given cannot be solved. The message names the key and the remedy."""
+
+
+class SolveError(RuntimeError):
+    """The solve failed. The message says where, and what to try."""
+
+
+class ConvergenceError(SolveError):
+    """An iteration gave up; a shorter time step may succeed."""
+
+
+class IllPosedError(SolveError):
+    """The equation has lost its ellipticity."""
+
+
+log = logging.getLogger("nonlocalx")

@@ -1,0 +1,67 @@
+"""Small collective operations. Every rank of the communicator must call them."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .errors import log
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
+    """Do `work` on rank 0, which alone gets the result. Its error is raised on all ranks."""
+    result, failure = None, None
+    if comm.rank == 0:
+        try:
+            result = work()
+        except Exception as error:
+            failure = error
+    shared = comm.bcast(failure) if comm.size > 1 else None
+    if raised := failure or shared:
+        raise raised
+    return result
+
+
+def from_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do `work` on rank 0, and give its result or its error to all ranks."""
+    return comm.bcast(on_root(comm, work)) if comm.size > 1 else work()
+
+
+def joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """The rows of all ranks, in rank order, on every rank."""
+    return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
+
+
+def total(comm: MPI.Comm, value: float) -> float:
+    return float(value if comm.size == 1 else comm.allreduce(value))
+
+
+def greatest(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The greatest entry on any rank; NaN if there is one."""
+    own = float(values.max(initial=-np.inf))
+    return own if comm.size == 1 else float(np.max(comm.allgather(own)))
+
+
+def least_at(comm: MPI.Comm, values: np.ndarray, points: np.ndarray) -> tuple[float, np.ndarray]:
+    """The least entry on any rank, and the point that goes with it."""
+    own = (float(values.min()), points[values.argmin()]) if len(values) else (np.inf, points[:0])
+    return min(comm.allgather(own), key=lambda pair: pair[0])
+
+
+def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
+    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), MPI.LOR)
+
+
+def dot(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> float:
+    return total(comm, float(a @ b))
+
+
+def norm(comm: MPI.Comm, a: np.ndarray) -> float:
+    return dot(comm, a, a) ** 0.5
+
+
+def notice(comm: MPI.Comm, message: str) -> None:
+    """Tell the user something, once."""
+    if comm.rank == 0:
+        log.warning(message)
