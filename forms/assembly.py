@@ -1,0 +1,138 @@
+"""Forms that are compiled once and assembled often. Vectors are numpy arrays of a rank's own unknowns."""
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from ..checks import place
+from ..errors import InputError
+from ..parallel import anywhere, least_at, total
+from .compiler import compiled_expression, compiled_form
+
+
+def owned(u: fem.Function) -> np.ndarray:
+    """A view of the values that this rank owns."""
+    return u.x.array[: u.function_space.dofmap.index_map.size_local]
+
+
+def assign(u: fem.Function, values: np.ndarray) -> None:
+    """Set the owned values, and bring the ghosts up to date."""
+    u.x.array[: len(values)] = values
+    u.x.scatter_forward()
+
+
+def dof_points(V: fem.FunctionSpace) -> np.ndarray:
+    """The coordinates of the owned unknowns, a row each."""
+    return V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : V.mesh.geometry.dim]
+
+
+def require_finite(key: str, values: np.ndarray, V: fem.FunctionSpace, where: np.ndarray, when: str = "") -> np.ndarray:
+    """Return the values, unless one of those marked by `where` is not finite."""
+    is_bad = where & ~np.isfinite(values)
+    if anywhere(V.mesh.comm, is_bad.any()):
+        point = least_at(V.mesh.comm, -1.0 * is_bad, dof_points(V))[1]
+        raise InputError(f"{key} is not finite near {place(point)}{when}; change it, or guard it with where(...)")
+    return values
+
+
+class ScalarForm:
+    """Call it for the integral over all ranks."""
+
+    def __init__(self, form: ufl.Form, mesh: Mesh) -> None:
+        self._form, self._comm = compiled_form(form, mesh), mesh.comm
+
+    def __call__(self) -> float:
+        return total(self._comm, fem.assemble_scalar(self._form))
+
+
+class VectorForm:
+    """Call it for the assembled vector."""
+
+    def __init__(self, form: ufl.Form, V: fem.FunctionSpace) -> None:
+        self._form, self._sum = compiled_form(form, V.mesh), fem.Function(V)
+
+    def __call__(self) -> np.ndarray:
+        self._sum.x.array[:] = 0
+        fem.assemble_vector(self._sum.x.array, self._form)
+        self._sum.x.scatter_reverse(la.InsertMode.add)
+        return owned(self._sum).copy()
+
+
+class NodalValues:
+    """Call it for the values of an expression at the unknowns."""
+
+    def __init__(self, expression: ufl.core.expr.Expr, V: fem.FunctionSpace) -> None:
+        self._V = V
+        self._expression = compiled_expression(expression, V.mesh, V.element.interpolation_points)
+
+    def __call__(self) -> np.ndarray:
+        u = fem.Function(self._V)
+        u.interpolate(self._expression)
+        return owned(u).copy()
+
+
+class SparseMatrix:
+    """A PETSc matrix, `mat`, with the pattern of a form over cells; `fixed` unknowns get the identity's rows and columns.
+
+    Forms with that pattern are assembled into plain arrays of entries, which can be combined before they are `set`.
+    That is about three times as fast as inserting each cell's entries into PETSc.
+    """
+
+    def __init__(self, form: fem.Form, fixed: np.ndarray) -> None:
+        V = form.function_spaces[0]
+        self._buffer = fem.create_matrix(form)
+        columns_map, size = self._buffer.index_map(1), len(fixed)
+        starts = self._buffer.indptr[: size + 1]
+        self._count = int(starts[-1])
+        rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
+        columns = self._buffer.indices[: self._count]
+        self._diagonal = np.flatnonzero(rows == columns)
+        self._ones = self._diagonal[fixed]
+
+        is_fixed = la.vector(columns_map)
+        is_fixed.array[:size] = fixed
+        is_fixed.scatter_forward()
+        dropped = (fixed[rows] | (is_fixed.array > 0)[columns]) & (rows != columns)
+        rows = np.where(dropped, -1, rows + columns_map.local_range[0])  # PETSc ignores negative indices
+        sizes = (size, columns_map.size_global)
+        self.mat = PETSc.Mat().createAIJ((sizes, sizes), nnz=0, comm=V.mesh.comm)
+        self.mat.setPreallocationCOO(
+            rows.astype(PETSc.IntType), columns_map.local_to_global(columns).astype(PETSc.IntType)
+        )
+        self.diagonal = np.ones(size)
+
+    def entries(self, form: fem.Form) -> np.ndarray:
+        """Assemble a form. The array is valid until the next call."""
+        self._buffer.data[:] = 0
+        fem.assemble_matrix(self._buffer, form)
+        self._buffer.scatter_reverse()
+        return self._buffer.data[: self._count]
+
+    def set(self, entries: np.ndarray) -> None:
+        entries[self._ones] = 1
+        self.diagonal = entries[self._diagonal]
+        self.mat.setValuesCOO(entries, PETSc.InsertMode.INSERT)
+
+
+def assembled(form: ufl.Form, V: fem.FunctionSpace) -> PETSc.Mat:
+    """The matrix of a bilinear form, with no unknown fixed."""
+    compiled = compiled_form(form, V.mesh)
+    matrix = SparseMatrix(compiled, np.zeros(V.dofmap.index_map.size_local, dtype=bool))
+    matrix.set(matrix.entries(compiled))
+    return matrix.mat
+
+
+def wrapped(values: np.ndarray, like: PETSc.Mat) -> PETSc.Vec:
+    """A PETSc vector that shares its memory with `values`."""
+    return PETSc.Vec().createWithArray(values, size=like.getSizes()[0], comm=like.comm)
+
+
+def product(A: PETSc.Mat, x: np.ndarray) -> np.ndarray:
+    y = np.empty_like(x)
+    vectors = wrapped(x, A), wrapped(y, A)
+    A.mult(*vectors)
+    for vector in vectors:
+        vector.destroy()  # in parallel, petsc4py would keep it until its next collective clean-up
+    return y

@@ -1,0 +1,47 @@
+"""Compilation of UFL that survives a killed run and runs that compile at the same time."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ..cache import cache_folder
+
+
+@contextmanager
+def _sole_compiler(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
+    """Hold the cache's lock, which the system frees if we die, and yield the options that compile into it.
+
+    FFCx takes a source file without its `.cached` mark for work in progress, and waits for it in vain. Under the
+    lock such a file can only be left from a run that was killed.
+    """
+    folder = cache_folder("forms")
+    with ExitStack() as stack:
+        if comm.rank == 0:
+            lock = stack.enter_context((folder / "lock").open("w"))
+            with suppress(OSError):  # some network file systems have no locks
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            names = set(os.listdir(folder))
+            for name in names:
+                if name.endswith(".c") and f"{name}.cached" not in names:
+                    (folder / name).unlink(missing_ok=True)
+        yield {"cache_dir": folder, "timeout": 120, "cffi_extra_compile_args": ["-O2", "-g0", "-fno-math-errno"]}
+
+
+def compiled_form(form: ufl.Form, mesh: Mesh) -> fem.Form:
+    with _sole_compiler(mesh.comm) as options:
+        return fem.form(form, jit_options=options)
+
+
+def compiled_expression(expression: ufl.core.expr.Expr, mesh: Mesh, points: np.ndarray) -> fem.Expression:
+    """An expression that can be evaluated at the given points of the reference cell."""
+    with _sole_compiler(mesh.comm) as options:
+        return fem.Expression(expression, points, comm=mesh.comm, jit_options=options)

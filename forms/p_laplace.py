@@ -1,0 +1,80 @@
+"""The p-Laplacian: its flux, and the two linearisations that Newton's method uses."""
+
+from functools import cached_property
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from .assembly import VectorForm
+from .compiler import compiled_expression, compiled_form
+from .terms import cells_measure
+
+
+def p_flux(gradient: Expr, p: Expr, epsilon: Expr | float = 1e-140) -> Expr:
+    """|g|^(p−2) g, with |g|² + ε² in place of |g|²."""
+    return (ufl.dot(gradient, gradient) + epsilon * epsilon) ** (p / 2 - 1) * gradient
+
+
+class PLaplaceForms:
+    """G(w)_i = ∫ p_flux(∇w)·∇φ_i and its Jacobians, for the values that `w`, `p` and `epsilon` hold."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._V, mesh = V, V.mesh
+        self.w = fem.Function(V)
+        self.p, self.epsilon, self.floor, self.is_exact = (fem.Constant(mesh, 0.0) for _ in range(4))
+        is_flat = V.ufl_element().degree == 1 and mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        self._degree = 1 if is_flat else 2 * V.ufl_element().degree
+        self._trial, self._test = ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))
+        self._dx = cells_measure(V, self._degree)
+
+        g = ufl.variable(ufl.grad(self.w))
+        flux = p_flux(g, self.p, self.epsilon)
+        self.diffusion = VectorForm(ufl.dot(flux, self._test) * self._dx, V)
+        # For p > 2 the derivative vanishes with the gradient. The floor keeps the matrix invertible, and since it
+        # is not in the residual, it leaves the solution alone.
+        tangent = ufl.diff(flux, g) + self.floor * ufl.Identity(mesh.geometry.dim)
+        self.jacobian = self._bilinear(tangent)
+
+    def _bilinear(self, tangent: Expr) -> fem.Form:
+        return compiled_form(ufl.dot(tangent * self._trial, self._test) * self._dx, self._V.mesh)
+
+    @cached_property
+    def dual(self) -> "DualFlux":
+        return DualFlux(self)
+
+
+class DualFlux:
+    """The flux σ as an unknown of its own, for p < 2.
+
+    Newton's method overshoots on σ = |g|^(p−2) g, and does well on |g|^(2−p) σ = g (Chan, Golub and Mulet, "A
+    nonlinear primal-dual method for total variation-based image restoration"). Eliminating σ leaves the same
+    residual, and a Jacobian that tends to the exact one.
+    """
+
+    def __init__(self, forms: PLaplaceForms) -> None:
+        V, self._forms = forms._V, forms
+        element = basix.ufl.quadrature_element(V.mesh.basix_cell(), (V.mesh.geometry.dim,), degree=forms._degree)
+        self.sigma = fem.Function(fem.functionspace(V.mesh, element))
+        self.origin, self.step = fem.Function(V), fem.Function(V)
+        self.jacobian = forms._bilinear(self._tangent(ufl.grad(forms.w), is_exact=False))
+
+        g = ufl.grad(self.origin)
+        tangent = ufl.conditional(forms.is_exact > 0, self._tangent(g, is_exact=True), self._tangent(g, is_exact=False))
+        linearised = p_flux(g, forms.p, forms.epsilon) + tangent * ufl.grad(self.step)
+        self._next = compiled_expression(linearised, V.mesh, self.sigma.function_space.element.interpolation_points)
+
+    def _tangent(self, g: Expr, is_exact: bool) -> Expr:
+        p, epsilon = self._forms.p, self._forms.epsilon
+        length = ufl.sqrt(ufl.dot(g, g) + epsilon * epsilon)
+        weight, n = length ** (p - 2), g / length
+        m = n if is_exact else self.sigma / ufl.max_value(weight * length, ufl.sqrt(ufl.dot(self.sigma, self.sigma)))
+        return weight * (ufl.Identity(len(g)) - (2 - p) * ufl.sym(ufl.outer(m, n)))
+
+    def update(self) -> None:
+        """Let σ be the flux that the linearisation at `origin` predicted after `step`."""
+        mesh, cell_dofs = self.sigma.function_space.mesh, self.sigma.function_space.dofmap.list
+        values = self._next.eval(mesh, np.arange(len(cell_dofs), dtype=np.int32))
+        self.sigma.x.array.reshape(-1, mesh.geometry.dim)[cell_dofs] = values
