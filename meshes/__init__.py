@@ -1,0 +1,11 @@
+"""Domains and mesh files as DOLFINx meshes."""
+
+from mpi4py import MPI  # noqa: F401
+
+from .files import read
+from .grids import box, interval, rectangle
+from .periodic import periodic_space
+from .sides import name_side
+from .unstructured import disc, l_shape
+
+__all__ = ["box", "disc", "interval", "l_shape", "name_side", "periodic_space", "read", "rectangle"]

@@ -1,0 +1,87 @@
+"""Intervals, rectangles and boxes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh as dmesh
+
+from .. import checks
+from ..errors import InputError
+from .arrays import MeshArrays, distributed
+
+
+def interval(bounds: Sequence[float], cells: int, *, grading: float = 1, comm: MPI.Comm = MPI.COMM_WORLD) -> dmesh.Mesh:
+    """An interval. On (−1, 1), `grading` μ puts the nodes at sign(t) (1 − (1 − |t|)^μ) for uniform t."""
+    is_nested = isinstance(bounds, Sequence) and len(bounds) == 1
+    (nodes,) = _axes(bounds if is_nested else [bounds], cells, grading, dim=1)
+    left = np.arange(len(nodes) - 1)
+    return distributed(comm, lambda: MeshArrays("interval", nodes[:, None], np.column_stack([left, left + 1])))
+
+
+def rectangle(
+    bounds: Sequence[Sequence[float]],
+    cells: int | Sequence[int],
+    *,
+    cell: str = "triangle",
+    grading: float = 1,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> dmesh.Mesh:
+    """A rectangle [[x₀, x₁], [y₀, y₁]] of triangles or quadrilaterals, graded in each direction as an interval is."""
+    kind = dmesh.CellType[checks.choice("domain.cell", cell, ("triangle", "quadrilateral"))]
+    return _grid(dmesh.create_rectangle, comm, _axes(bounds, cells, grading, dim=2), kind)
+
+
+def box(
+    bounds: Sequence[Sequence[float]],
+    cells: int | Sequence[int],
+    *,
+    cell: str = "tetrahedron",
+    grading: float = 1,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> dmesh.Mesh:
+    """A box [[x₀, x₁], [y₀, y₁], [z₀, z₁]] of tetrahedra or hexahedra, graded in each direction as an interval is."""
+    kind = dmesh.CellType[checks.choice("domain.cell", cell, ("tetrahedron", "hexahedron"))]
+    return _grid(dmesh.create_box, comm, _axes(bounds, cells, grading, dim=3), kind)
+
+
+def cell_counts(cells: Any, dim: int) -> list[int]:
+    """The number of cells in each direction."""
+    counts = list(cells) if isinstance(cells, list | tuple | np.ndarray) else [cells] * dim
+    if len(counts) != dim:
+        raise InputError(f"domain.cells must be one number, or a list of {dim}: one for each direction")
+    return [checks.integer("domain.cells", count) for count in counts]
+
+
+def _axes(bounds: Any, cells: Any, grading: float, dim: int) -> list[np.ndarray]:
+    example = "[0, 1]" if dim == 1 else str([[0, 1]] * dim)
+    pairs = [
+        checks.sequence("domain.bounds", pair, example) for pair in checks.sequence("domain.bounds", bounds, example)
+    ]
+    if [len(pair) for pair in pairs] != [2] * dim:
+        raise InputError(f"domain.bounds must give both ends in each direction, such as {example}")
+    grading = checks.number("domain.grading", grading, least=1)
+    axes = []
+    for pair, count in zip(pairs, cell_counts(cells, dim), strict=True):
+        low, high = (checks.number("domain.bounds", end, above=-1e30, below=1e30) for end in pair)
+        if high - low < 1e-30:
+            raise InputError(f"domain.bounds: the domain from {low:g} to {high:g} is empty; put the lower end first")
+        t = np.arange(count + 1)
+        depth = (high - low) / 2 * (2 * np.minimum(t, count - t) / count) ** grading
+        nodes = np.where(2 * t < count, low + depth, high - depth)
+        if np.diff(nodes).min() < 2 * np.spacing(max(abs(low), abs(high))):
+            key = "domain.grading" if grading > 1 else "domain.bounds"
+            raise InputError(f"{key}: the smallest cell is lost in rounding; use less grading or fewer cells")
+        axes.append(nodes)
+    return axes
+
+
+def _grid(create: Any, comm: MPI.Comm, axes: list[np.ndarray], kind: dmesh.CellType) -> dmesh.Mesh:
+    counts = [len(nodes) - 1 for nodes in axes]
+    corners = [np.zeros(len(axes)), np.array(counts, dtype=float)]
+    mesh = create(comm, corners, counts, kind, ghost_mode=dmesh.GhostMode.none)
+    for coordinate, nodes in zip(mesh.geometry.x.T, axes, strict=False):
+        coordinate[:] = nodes[np.rint(coordinate).astype(int)]
+    return mesh

@@ -1,0 +1,49 @@
+"""Periodic functions on an interval, which DOLFINx does not offer."""
+
+import numpy as np
+from dolfinx import cpp, fem
+from dolfinx.mesh import Mesh
+
+from ..errors import InputError
+from ..parallel import joined
+from .sides import boundary_facets
+
+
+def periodic_space(mesh: Mesh, degree: int = 1) -> fem.FunctionSpace:
+    """The Lagrange space in which both ends of an interval share one unknown. Forms assemble on it as on any other."""
+    V = fem.functionspace(mesh, ("Lagrange", degree))
+    comm, old = mesh.comm, V.dofmap.index_map
+    ends = fem.locate_dofs_topological(V, mesh.topology.dim - 1, boundary_facets(mesh))
+    ends = joined(comm, old.local_to_global(ends[ends < old.size_local]))
+    if mesh.topology.dim != 1 or len(ends) != 2 or old.size_global < 2 * degree + 2:
+        raise InputError("domain.periodic needs one interval of at least 3 cells; remove it, or change the domain")
+    kept, dropped = ends
+
+    numbers = old.local_to_global(V.dofmap.list.ravel())
+    numbers[numbers == dropped] = kept
+    numbers -= numbers > dropped
+    start, stop = (int(bound - (bound > dropped)) for bound in old.local_range)
+    is_own = (start <= numbers) & (numbers < stop)
+    ghosts = np.unique(numbers[~is_own])
+    owners = np.searchsorted(comm.allgather(stop), ghosts, side="right").astype(np.int32)
+    local = np.where(is_own, numbers - start, stop - start + np.searchsorted(ghosts, numbers))
+
+    index_map = cpp.common.IndexMap(comm, stop - start, ghosts, owners, 1101)
+    cell_dofs = cpp.graph.AdjacencyList_int32(local.astype(np.int32).reshape(V.dofmap.list.shape))
+    dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, index_map, 1, cell_dofs, 1)
+    space = cpp.fem.FunctionSpace_float64(mesh._cpp_object, V.element._cpp_object, dofmap)
+    return fem.FunctionSpace(mesh, V.ufl_element(), space)
+
+
+def unrolled(u: fem.Function) -> fem.Function:
+    """A copy of `u` in the ordinary space of its degree, where each end has an unknown of its own."""
+    V = u.function_space
+    copy = fem.Function(fem.functionspace(V.mesh, V.ufl_element()))
+    copy.x.array[copy.function_space.dofmap.list] = u.x.array[V.dofmap.list]
+    return copy
+
+
+def is_periodic(V: fem.FunctionSpace) -> bool:
+    topology = V.mesh.topology
+    cells = topology.index_map(topology.dim).size_global
+    return topology.dim == 1 and V.dofmap.index_map.size_global == cells * V.ufl_element().degree
