@@ -1,0 +1,104 @@
+"""The whole mesh as plain arrays, the same on every rank: a nonlocal operator couples every cell with every other."""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from ..errors import InputError
+from ..parallel import joined
+
+
+class Cells:
+    """The cells of a Lagrange space. Intervals run from left to right, and triangles anticlockwise.
+
+    On a cell, each component of a gradient is a sum of `modes` Legendre polynomials: a constant for degree 1, and a
+    constant and a line for degree 2.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        mesh, numbering = V.mesh, V.dofmap.index_map
+        self.comm, self.dim, self.modes = mesh.comm, mesh.topology.dim, V.ufl_element().degree
+        self.size, self.own = numbering.size_global, slice(*numbering.local_range)
+        count = mesh.topology.index_map(self.dim).size_local
+        local = V.dofmap.list[:count]
+        corners = joined(self.comm, mesh.geometry.x[mesh.geometry.dofmaps[0][:count], : self.dim])
+        dofs = joined(self.comm, numbering.local_to_global(local.ravel()).reshape(local.shape))
+
+        a, b = corners[:, 1] - corners[:, 0], corners[:, -1] - corners[:, 0]
+        volumes = a[:, 0] if self.dim == 1 else (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+        if not abs(volumes).min() > 0:
+            raise InputError(f"the mesh has a degenerate cell at {corners[abs(volumes).argmin(), 0]}; mend it")
+        flipped = volumes < 0
+        corners[flipped, :2], dofs[flipped, :2] = corners[flipped, 1::-1], dofs[flipped, 1::-1]
+        order = np.argsort(corners[:, 0, 0], kind="stable") if self.dim == 1 else slice(None)
+        self.corners, self.dofs, self.volumes = corners[order], dofs[order], abs(volumes)[order]
+
+    def __len__(self) -> int:
+        return len(self.dofs)
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """The number of the edge from each corner of each triangle to the next."""
+        a, b = self.dofs, np.roll(self.dofs, -1, axis=1)
+        return np.unique(np.minimum(a, b) * self.size + np.maximum(a, b), return_inverse=True)[1].reshape(-1, 3)
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        """Whether each unknown lies on the boundary."""
+        if self.dim == 1:
+            return np.bincount(self.dofs[:, :2].ravel(), minlength=self.size) == 1
+        is_outer = (np.bincount(self.edges.ravel()) == 1)[self.edges]
+        fixed = np.zeros(self.size, dtype=bool)
+        fixed[self.dofs[is_outer | np.roll(is_outer, 1, axis=1)]] = True
+        return fixed
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether the mesh is one interval whose nodes are evenly spaced, up to rounding."""
+        if self.dim != 1 or (self.dofs[1:, 0] != self.dofs[:-1, 1]).any():
+            return False
+        nodes = np.append(self.corners[:, 0, 0], self.corners[-1, 1, 0])
+        drift = abs(nodes - np.linspace(nodes[0], nodes[-1], len(nodes))).max()
+        return bool(drift <= 8 * np.spacing(abs(nodes).max()) + 1e-12 * self.volumes[0])
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """The gradients of the basis functions, by component, cell, mode and the cell's unknown."""
+        if self.dim == 1:
+            reference = np.array([[-1, 1]] if self.modes == 1 else [[-1, 1, 0], [2, 2, -4]])
+            return (reference / self.volumes[:, None, None])[None]
+        opposite = np.roll(self.corners, -2, axis=1) - np.roll(self.corners, -1, axis=1)
+        return (np.array([-opposite[..., 1], opposite[..., 0]]) / (2 * self.volumes[:, None]))[:, :, None]
+
+    def gradient(self, order: np.ndarray | slice = slice(None)) -> sparse.csr_array:
+        """From the unknowns off the boundary to their gradient, by component, cell (taken in `order`) and mode."""
+        dofs = self.dofs[order][None, :, None]
+        values = self.slopes[:, order] * ~self.fixed[dofs]
+        starts = np.arange(0, values.size + 1, dofs.shape[-1])
+        columns = np.broadcast_to(dofs, values.shape).ravel()
+        return sparse.csr_array((values.ravel(), columns, starts), shape=(len(starts) - 1, self.size))
+
+
+def require_space(V: fem.FunctionSpace, name: str, cell_types: tuple[str, ...], degrees: tuple[int, ...]) -> None:
+    """Refuse a space that the operator `name` is not built for."""
+    mesh, element = V.mesh, V.ufl_element()
+    faults = {
+        f"a mesh of {mesh.topology.cell_name()} cells": mesh.topology.cell_name() not in cell_types,
+        f"cells that lie in {mesh.geometry.dim}D space": mesh.geometry.dim != mesh.topology.dim,
+        "curved cells": mesh.geometry.cmaps[0].degree != 1,
+        "single precision": mesh.geometry.x.dtype != np.float64,
+        "a vector-valued or mixed space": bool(V.value_shape) or element.is_mixed,
+        "a subspace (collapse it)": bool(V.component()),
+    }
+    if not any(faults.values()):
+        faults[f"the element {element.family_name}"] = element.family_name != "P"
+        faults["a discontinuous space"] = element.discontinuous
+        faults[f"degree {element.degree}"] = element.degree not in degrees
+    for fault, is_present in faults.items():
+        if is_present:
+            raise InputError(
+                f"{name} does not support {fault}; it needs scalar Lagrange elements of degree "
+                f"{' or '.join(map(str, degrees))} on straight {' or '.join(cell_types)} cells"
+            )

@@ -1,0 +1,71 @@
+"""What the compiled loops share: the decorator, Gauss rules, and a power function that vectorises."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from ..cache import cache_folder
+
+
+def compiled[F: Callable[..., Any]](function: F) -> F:
+    """Compile with numba on first use, and keep the result beside the source or else in the user's cache."""
+    jit = numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz", "arcp", "nnan", "ninf"})
+    try:
+        return jit(function)
+    except RuntimeError:  # numba found no folder that it may write to
+        numba.config.CACHE_DIR = str(cache_folder("numba"))
+        return jit(function)
+
+
+MOST_POINTS = 16
+# Row n holds the n-point Gauss rule on (0, 1).
+NODES, WEIGHTS = np.zeros((2, MOST_POINTS + 1, MOST_POINTS))
+for _n in range(1, MOST_POINTS + 1):
+    _x, _w = np.polynomial.legendre.leggauss(_n)
+    NODES[_n, :_n], WEIGHTS[_n, :_n] = (_x + 1) / 2, _w / 2
+
+
+def _bit_cast(source: Any, target: Any) -> Any:
+    def typed(context: Any, value: Any) -> Any:
+        return target(source), lambda context, builder, _, args: builder.bitcast(
+            args[0], context.get_value_type(target)
+        )
+
+    return intrinsic(typed)
+
+
+def _economised(
+    function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, high: float
+) -> tuple[float, ...]:
+    series = np.polynomial.Chebyshev.interpolate(function, degree, domain=[low, high])
+    return tuple(map(float, series.convert(kind=np.polynomial.Polynomial).coef))
+
+
+_as_bits, _as_float = _bit_cast(numba.float64, numba.uint64), _bit_cast(numba.uint64, numba.float64)
+_LOG2 = _economised(lambda q: 2 / math.log(2) * np.arctanh(np.sqrt(q)) / np.sqrt(q), 6, 0, 0.0295)
+_EXP2 = _economised(np.exp2, 10, -0.5, 0.5)
+_ONE, _ROOT_HALF = np.array([1.0, 0.5**0.5]).view(np.uint64)
+_MANTISSA, _52 = np.uint64(2**52 - 1), np.uint64(52)
+
+
+@compiled
+def raise_to(values: np.ndarray, count: int, power: float) -> None:
+    """Raise the first `count` values to a power in [0, 1], to 14 digits, several times as fast as the C library."""
+    a, b = _LOG2, _EXP2
+    for i in range(count):
+        bits = _as_bits(values[i]) + (_ONE - _ROOT_HALF)  # values[i] = 2^e m, with m between √½ and √2
+        e = np.float64(np.int32(bits >> _52)) - 1023
+        m = _as_float((bits & _MANTISSA) + _ROOT_HALF)
+        z = (m - 1) / (m + 1)
+        q = z * z
+        log = z * (a[0] + q * (a[1] + q * (a[2] + q * (a[3] + q * (a[4] + q * (a[5] + q * a[6]))))))
+        y = power * (e + log)
+        whole = np.rint(y)
+        f = y - whole
+        high = b[5] + f * (b[6] + f * (b[7] + f * (b[8] + f * (b[9] + f * b[10]))))
+        fraction = b[0] + f * (b[1] + f * (b[2] + f * (b[3] + f * (b[4] + f * high))))
+        values[i] = fraction * _as_float(_as_bits(whole + (2.0**52 + 1023)) << _52)

@@ -1,0 +1,116 @@
+"""The nonlocal term of Fowler's dune equation."""
+
+import copy
+
+import numpy as np
+from dolfinx import fem
+from numpy.polynomial import chebyshev
+from petsc4py import PETSc
+
+from .. import checks
+from ..errors import InputError
+from .cells import Cells, require_space
+from .fractional import TOLERANCE, checked_tolerance
+from .shell import Product, on_first_rank, shell_matrix
+from .toeplitz import causal_product
+
+KERNELS = ("full", "truncated")
+
+
+def fowler(
+    V: fem.FunctionSpace,
+    order: float = 4 / 3,
+    *,
+    kernel: str = "full",
+    tolerance: float = TOLERANCE,
+    dense: bool | None = None,
+) -> PETSc.Mat:
+    """The matrix of (J[u], v'), where J[u](x) = ∫₀^∞ ξ^(1−λ) u'(x − ξ) dξ. Fowler's equation subtracts it.
+
+    u vanishes outside the mesh, or is periodic if V is a `meshes.periodic_space`.
+
+    Args:
+        V: Lagrange elements of degree 1 or 2 on any interval mesh.
+        order: λ, between 1 and 2.
+        kernel: "truncated" stops ξ at half a period. It needs a periodic space on a uniform mesh.
+        tolerance: The relative error that compression may cause on a mesh that is not uniform.
+        dense: True asks for a dense matrix whatever the size, and False rules it out. Not for periodic spaces.
+    """
+    from .hierarchical import kernel_matrix
+    from .kernel import Kernel
+
+    beta = 1 - checks.number("order", order, above=1, below=2)
+    is_truncated = checks.choice("kernel", kernel, KERNELS) == "truncated"
+    tolerance = checked_tolerance("tolerance", tolerance)
+    require_space(V, "Fowler's operator", ("interval",), degrees=(1, 2))
+    cells = Cells(V)
+    is_periodic = not cells.fixed.any()
+    if is_truncated and not (is_periodic and cells.is_uniform):
+        raise InputError('kernel = "truncated" needs periodic = true and a uniform mesh; or use kernel = "full"')
+    if is_periodic and dense:
+        raise InputError("Fowler's operator has no dense form on a periodic space; leave out dense=True")
+    if cells.is_uniform and not dense:
+        return shell_matrix(cells, on_first_rank(cells, lambda: _uniform(cells, beta, is_periodic, is_truncated)))
+    if is_periodic:
+        return shell_matrix(cells, _graded_periodic(cells, beta, tolerance))
+    return kernel_matrix(cells, Kernel(beta, beta, causal=True), tolerance, dense)
+
+
+def _uniform(cells: Cells, beta: float, is_periodic: bool, is_truncated: bool) -> Product:
+    from .intervals import uniform_blocks
+
+    count, period = len(cells), cells.volumes.sum()
+    h, reach = period / count, period / 2 if is_truncated else 3 * period
+    blocks = beta * uniform_blocks(count * (1 + is_periodic), h, reach, beta)[:, : cells.modes, : cells.modes]
+    if is_periodic:
+        blocks = blocks[:count] + blocks[count:]
+    if is_periodic and not is_truncated:
+        series, moments = _distant_periods(beta, period), _chebyshev_moments(cells)
+        # The offsets from 0 to count − 1 are those of the last cell from the others.
+        blocks += np.einsum("ai,ij,kbj->kab", moments[-1], series, moments[::-1], optimize=True)
+    return causal_product(cells, blocks, is_periodic)
+
+
+def _graded_periodic(cells: Cells, beta: float, tolerance: float) -> Product:
+    """This period and the one before it make an ordinary mesh; the rest are far enough away to be of low rank."""
+    from .hierarchical import Convolution
+    from .kernel import Kernel
+
+    period, both = cells.volumes.sum(), copy.copy(cells)
+    both.corners = np.concatenate([cells.corners - period, cells.corners])
+    both.corners[len(cells) - 1, 1] = cells.corners[0, 0]
+    both.volumes, both.dofs = np.tile(cells.volumes, 2), np.tile(cells.dofs, (2, 1))
+    convolve, gradient = Convolution(both, Kernel(beta, beta, causal=True), tolerance), cells.gradient()
+    series = _distant_periods(beta, period) / cells.comm.size
+    moments = _chebyshev_moments(cells).reshape(-1, len(series))
+
+    def product(x: np.ndarray, transpose: bool) -> np.ndarray:
+        slope = gradient @ x
+        image = convolve(np.append(slope * (not transpose), slope)[None], transpose).reshape(2, -1)
+        distant = moments @ ((series.T if transpose else series) @ (slope @ moments))
+        return (image[0] * transpose + image[1] + distant) @ gradient
+
+    return product
+
+
+_DEGREE = 23
+
+
+def _distant_periods(beta: float, period: float) -> np.ndarray:
+    """The Chebyshev coefficients in x and y of Σ (x − y + m·period)^β over m ≥ 2, less an infinite constant."""
+    nodes = chebyshev.chebpts1(_DEGREE + 1)
+    z, last = (nodes[:, None] - nodes) / 2, 200
+    w = z + last  # Euler and Maclaurin sum the terms from here on
+    tail = -(last ** (beta + 1)) * np.expm1((beta + 1) * np.log1p(z / last)) / (beta + 1) + w**beta / 2
+    tail += -beta * w ** (beta - 1) / 12 + beta * (beta - 1) * (beta - 2) * w ** (beta - 3) / 720
+    values = tail + sum((z + m) ** beta - m**beta for m in range(2, last))
+    fit = np.linalg.inv(chebyshev.chebvander(nodes, _DEGREE))
+    return period**beta * fit @ values @ fit.T
+
+
+def _chebyshev_moments(cells: Cells) -> np.ndarray:
+    """The integral of each mode of each cell against the Chebyshev polynomials of the whole interval."""
+    points, weights = np.polynomial.legendre.leggauss(13 if cells.volumes.max() > cells.volumes.sum() / 1000 else 3)
+    x = (cells.corners.mean(axis=1) + cells.volumes[:, None] / 2 * points - cells.corners[0, 0]) / cells.volumes.sum()
+    modes = np.array([weights, weights * points])[: cells.modes] / 2
+    return cells.volumes[:, None, None] * (modes @ chebyshev.chebvander(2 * x - 1, _DEGREE))

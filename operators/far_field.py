@@ -1,0 +1,257 @@
+"""The kernel between boxes that are far apart, as low-rank matrices in nested bases of Chebyshev polynomials."""
+
+import itertools
+
+import basix
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .cells import Cells
+from .compiled import compiled
+from .kernel import Kernel
+from .tree import Tree
+
+
+class FarField:
+    """This rank's share of the far field: a run of the tree's leaves, and a part of its far pairs.
+
+    A product takes the moments of the gradient in each box, from the leaves up; couples the boxes that are far from
+    each other; and hands the resulting polynomials down to the leaves again.
+    """
+
+    def __init__(self, cells: Cells, tree: Tree, pairs: np.ndarray, kernel: Kernel, order: int) -> None:
+        self._comm, self._boxes, self._is_causal = cells.comm, len(tree.parent), kernel.causal
+        basis = _Basis(cells.dim, order)
+        self._leaves = np.array_split(tree.leaves, self._comm.size)[self._comm.rank]
+        self._starts, self._stops = tree.start[self._leaves] * cells.modes, tree.stop[self._leaves] * cells.modes
+        self._moments = _cell_moments(cells, tree, self._leaves, basis)
+
+        is_mine = np.zeros(self._boxes, dtype=bool)
+        boxes = self._leaves
+        while len(boxes := boxes[boxes > 0]):
+            is_mine[boxes] = True
+            boxes = np.unique(tree.parent[boxes])
+        children = np.flatnonzero(is_mine)
+        self._links = np.column_stack([children, tree.parent[children]])
+        shapes, self._link_kinds = _distinct(tree, self._links)
+        self._transfers = basis.coefficients(basis.values(basis.placed(shapes)))
+
+        shapes, kinds = _distinct(tree, pairs)
+        share = np.array_split(np.argsort(kinds, kind="stable"), self._comm.size)[self._comm.rank]
+        used, self._kinds = np.unique(kinds[share], return_inverse=True)
+        self._pairs = pairs[share]
+        self._couplings = np.empty((len(used), basis.rank, basis.rank))
+        for at in range(0, len(used), 64):
+            x = basis.placed(shapes[used[at : at + 64]])
+            squares = sum((x[:, :, None, axis] - basis.nodes[:, axis]) ** 2 for axis in range(cells.dim))
+            self._couplings[at : at + 64] = basis.coefficients(kernel(np.sqrt(squares)) @ basis.fit.T)
+        # The couplings are for a second box of radius 1. For the radius R, k(R z) = R^β k(z) + a constant.
+        radius = tree.radius[self._pairs[:, 1]]
+        self._scales = radius**kernel.beta
+        self._constants = kernel(radius) if kernel.logarithmic else np.zeros(len(radius))
+
+    def add_product(self, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
+        """Add this rank's term to y. Both have a row for each component, in the tree's order of cells."""
+        moments = np.zeros((self._boxes, len(x), self._moments.shape[1]))
+        fields = np.zeros_like(moments)
+        tree = (self._moments, self._leaves, self._starts, self._stops, self._links, self._link_kinds, self._transfers)
+        _upward(x, *tree, moments)
+        moments = self._summed(moments)
+        directions = (not (self._is_causal and transpose), not self._is_causal or transpose)
+        _couple(moments, self._pairs, self._kinds, self._couplings, self._scales, self._constants, *directions, fields)
+        _downward(self._summed(fields), *tree, y)
+
+    def _summed(self, term: np.ndarray) -> np.ndarray:
+        if self._comm.size == 1:
+            return term
+        result = np.empty_like(term)
+        self._comm.Allreduce(term, result)
+        return result
+
+
+class _Basis:
+    """The Chebyshev polynomials of total degree under `order` on the box (−1, 1)^dim."""
+
+    def __init__(self, dim: int, order: int) -> None:
+        self.order = order
+        self.degrees = np.array([each for each in itertools.product(range(order), repeat=dim) if sum(each) < order])
+        self.rank = len(self.degrees)
+        self.nodes = np.array(list(itertools.product(chebyshev.chebpts1(order), repeat=dim)))
+        values = self.values(self.nodes)
+        self.fit = (values / (values**2).sum(axis=0)).T  # they are orthogonal on these nodes
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        factors = [
+            chebyshev.chebvander(x[..., axis], self.order - 1)[..., each] for axis, each in enumerate(self.degrees.T)
+        ]
+        return np.prod(factors, axis=0)
+
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(self.fit @ values)
+
+    def placed(self, shapes: np.ndarray) -> np.ndarray:
+        """The nodes of boxes whose radius and centre are the rows of `shapes`."""
+        return shapes[:, None, :1] * self.nodes + shapes[:, None, 1:]
+
+
+def _distinct(tree: Tree, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ways in which a pair's first box lies in the coordinates of its second, and each pair's way."""
+    a, b = pairs.T
+    shapes = np.column_stack([tree.radius[a], tree.centre[a] - tree.centre[b]]) / tree.radius[b, None]
+    keys = np.column_stack([np.log(shapes[:, 0]), np.arcsinh(shapes[:, 1:])]).round(13)
+    order = np.lexsort(keys.T)
+    is_new = np.diff(keys[order], axis=0, prepend=np.inf).any(axis=1)
+    kinds = np.empty(len(pairs), dtype=np.int64)
+    kinds[order] = np.cumsum(is_new) - 1
+    return shapes[order[is_new]], kinds
+
+
+def _cell_moments(cells: Cells, tree: Tree, leaves: np.ndarray, basis: _Basis) -> np.ndarray:
+    """The integral of each mode of each cell of these leaves against the polynomials of its leaf."""
+    shape = basix.CellType.interval if cells.dim == 1 else basix.CellType.triangle
+    points, weights = basix.make_quadrature(shape, basis.order + cells.modes - 2)
+    weights = np.array([weights, weights * (2 * points[:, 0] - 1)])[: cells.modes] / weights.sum()
+    box = np.repeat(leaves, (tree.stop - tree.start)[leaves])
+    members = tree.order[tree.start[leaves[0]] :][: len(box)] if len(leaves) else box
+    corners = (cells.corners[members] - tree.centre[box, None]) / tree.radius[box, None, None]
+    moments = np.zeros((len(box) * cells.modes, basis.rank))
+    _integrate(corners, cells.volumes[members], points, weights, basis.order, moments)
+    return moments
+
+
+@compiled
+def _integrate(
+    corners: np.ndarray, volumes: np.ndarray, points: np.ndarray, weights: np.ndarray, order: int, out: np.ndarray
+) -> None:
+    dim, modes = corners.shape[2], len(weights)
+    T = np.ones((2, order, len(points)))
+    for cell in range(len(corners)):
+        for axis in range(dim):
+            for q in range(len(points)):
+                x = corners[cell, 0, axis]
+                for k in range(dim):
+                    x += points[q, k] * (corners[cell, k + 1, axis] - corners[cell, 0, axis])
+                T[axis, 1, q] = x
+            for n in range(2, order):
+                for q in range(len(points)):
+                    T[axis, n, q] = 2 * T[axis, 1, q] * T[axis, n - 1, q] - T[axis, n - 2, q]
+        for mode in range(modes):
+            column = 0
+            for m in range(order):
+                for n in range(order - m if dim == 2 else 1):
+                    value = 0.0
+                    for q in range(len(points)):
+                        value += weights[mode, q] * T[0, m, q] * T[1, n, q]
+                    out[cell * modes + mode, column] = volumes[cell] * value
+                    column += 1
+
+
+@compiled
+def _upward(
+    x: np.ndarray,
+    basis: np.ndarray,
+    leaves: np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    links: np.ndarray,
+    kinds: np.ndarray,
+    transfers: np.ndarray,
+    moments: np.ndarray,
+) -> None:
+    _, components, rank = moments.shape
+    for leaf in range(len(leaves)):
+        for c in range(components):
+            for i in range(starts[leaf], stops[leaf]):
+                value = x[c, i]
+                for k in range(rank):
+                    moments[leaves[leaf], c, k] += value * basis[i - starts[0], k]
+    for link in range(len(links) - 1, -1, -1):
+        child, parent, kind = links[link, 0], links[link, 1], kinds[link]
+        for c in range(components):
+            for i in range(rank):
+                value = moments[child, c, i]
+                for k in range(rank):
+                    moments[parent, c, k] += value * transfers[kind, i, k]
+
+
+@compiled
+def _downward(
+    fields: np.ndarray,
+    basis: np.ndarray,
+    leaves: np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    links: np.ndarray,
+    kinds: np.ndarray,
+    transfers: np.ndarray,
+    y: np.ndarray,
+) -> None:
+    _, components, rank = fields.shape
+    for link in range(len(links)):
+        child, parent, kind = links[link, 0], links[link, 1], kinds[link]
+        for c in range(components):
+            for i in range(rank):
+                value = 0.0
+                for k in range(rank):
+                    value += transfers[kind, i, k] * fields[parent, c, k]
+                fields[child, c, i] += value
+    for leaf in range(len(leaves)):
+        for c in range(components):
+            for i in range(starts[leaf], stops[leaf]):
+                value = 0.0
+                for k in range(rank):
+                    value += basis[i - starts[0], k] * fields[leaves[leaf], c, k]
+                y[c, i] += value
+
+
+def _couple(
+    moments: np.ndarray,
+    pairs: np.ndarray,
+    kinds: np.ndarray,
+    couplings: np.ndarray,
+    scales: np.ndarray,
+    constants: np.ndarray,
+    forward: bool,
+    backward: bool,
+    fields: np.ndarray,
+) -> None:
+    runs = np.searchsorted(kinds, np.arange(len(couplings) + 1))
+    if forward:
+        _apply_couplings(moments, pairs[:, 1], pairs[:, 0], runs, couplings, True, scales, constants, fields)
+    if backward:
+        _apply_couplings(moments, pairs[:, 0], pairs[:, 1], runs, couplings, False, scales, constants, fields)
+
+
+@compiled
+def _apply_couplings(
+    moments: np.ndarray,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    runs: np.ndarray,
+    couplings: np.ndarray,
+    forward: bool,
+    scales: np.ndarray,
+    constants: np.ndarray,
+    fields: np.ndarray,
+) -> None:
+    """Pairs that share a coupling go through BLAS together, a batch at a time."""
+    _, components, rank = moments.shape
+    batch, image = np.empty((64 * components, rank)), np.empty((64 * components, rank))
+    for kind in range(len(couplings)):
+        for first in range(runs[kind], runs[kind + 1], 64):
+            count = min(64, runs[kind + 1] - first)
+            for i in range(count):
+                for c in range(components):
+                    for k in range(rank):
+                        batch[i * components + c, k] = moments[sources[first + i], c, k]
+            rows = count * components
+            if forward:
+                np.dot(batch[:rows], couplings[kind].T, image[:rows])
+            else:
+                np.dot(batch[:rows], couplings[kind], image[:rows])
+            for i in range(count):
+                target, scale = targets[first + i], scales[first + i]
+                for c in range(components):
+                    for k in range(rank):
+                        fields[target, c, k] += scale * image[i * components + c, k]
+                    fields[target, c, 0] += constants[first + i] * batch[i * components + c, 0]

@@ -1,0 +1,61 @@
+"""The integral fractional Laplacian."""
+
+import math
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from .. import checks
+from ..errors import InputError
+from .cells import Cells, require_space
+from .shell import on_first_rank, shell_matrix
+from .toeplitz import fractional_entries, fractional_product
+
+TOLERANCE = 1e-6
+
+
+def checked_tolerance(key: str, tolerance: float) -> float:
+    return checks.number(key, tolerance, least=1e-13, below=0.1)
+
+
+def fractional_cells(V: fem.FunctionSpace) -> Cells:
+    require_space(V, "the fractional Laplacian", ("interval", "triangle"), degrees=(1,))
+    cells = Cells(V)
+    if not cells.fixed.any():
+        raise InputError("the fractional Laplacian does not support periodic spaces: u = 0 outside the domain")
+    return cells
+
+
+def fractional_laplacian(
+    V: fem.FunctionSpace, s: float, *, tolerance: float = TOLERANCE, dense: bool | None = None
+) -> PETSc.Mat:
+    """The stiffness matrix of (−Δ)^s, with the symbol |ξ|^(2s), for functions that vanish outside the mesh:
+
+        a(u, v) = (c/2) ∬ (u(x) − u(y)) (v(x) − v(y)) / |x − y|^(d+2s)
+
+    This is not the spectral fractional Laplacian. The matrix is applied by FFT on a uniform interval, dense when
+    small, and otherwise compressed to O(N) entries.
+
+    Args:
+        V: P1 on any mesh of intervals or triangles.
+        s: The order, between 0 and 1.
+        tolerance: The relative error, in the energy norm, that compression may cause.
+        dense: True asks for a dense matrix whatever the size, and False rules it out.
+    """
+    s, tolerance = checks.number("s", s, above=0, below=1), checked_tolerance("tolerance", tolerance)
+    cells = fractional_cells(V)
+    if cells.is_uniform and not dense:
+        diagonal = fractional_entries(s, cells.volumes.mean(), 1)[0]
+        product = on_first_rank(cells, lambda: fractional_product(cells, s))
+        A = shell_matrix(cells, product, lambda: np.full(cells.size, diagonal))
+    else:
+        from .hierarchical import kernel_matrix  # numba takes a third of a second to load
+        from .kernel import Kernel
+
+        d = cells.dim
+        factor = -2 * math.gamma(d / 2 + s) / (4 ** (1 - s) * math.pi ** (d / 2) * math.gamma(1 - s))
+        kernel = Kernel(factor, 2 - 2 * s - d, logarithmic=d == 1 and abs(s - 0.5) < 0.04)
+        A = kernel_matrix(cells, kernel, tolerance, dense)
+    A.setOption(PETSc.Mat.Option.SPD, True)
+    return A

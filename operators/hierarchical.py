@@ -1,0 +1,124 @@
+"""A kernel's matrix on any mesh: dense when small, and otherwise a sparse near field plus a low-rank far field."""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from .cells import Cells
+from .compiled import compiled
+from .far_field import FarField
+from .kernel import Kernel
+from .shell import dense_matrix, shell_matrix
+from .tree import Tree
+
+_MOST_DENSE_CELLS = 400
+
+
+def kernel_matrix(cells: Cells, kernel: Kernel, tolerance: float, dense: bool | None) -> PETSc.Mat:
+    """The matrix of ∬ k(x − y) ∇u(y)·∇v(x)."""
+    if len(cells) <= _MOST_DENSE_CELLS if dense is None else dense:
+        return dense_matrix(cells, _dense_term(cells, kernel, min(tolerance, 1e-11)))
+    convolve = Convolution(cells, kernel, tolerance)
+    gradient = cells.gradient(convolve.order)
+
+    def product(x: np.ndarray, transpose: bool) -> np.ndarray:
+        return convolve((gradient @ x).reshape(cells.dim, -1), transpose).ravel() @ gradient
+
+    return shell_matrix(cells, product, lambda: _diagonal(cells, kernel, tolerance))
+
+
+class Convolution:
+    """∬ k(x − y) ψ(x) ψ'(y) between the modes of all cells, taken in `order`, as an H² matrix shared among the ranks."""
+
+    def __init__(self, cells: Cells, kernel: Kernel, tolerance: float) -> None:
+        tree = Tree(cells)
+        near, far = tree.pairs()
+        self.order, self._is_causal = tree.order, kernel.causal
+        self._far = FarField(cells, tree, far, kernel, _order(cells, kernel, tolerance))
+
+        place = np.empty(len(tree.parent), dtype=np.int64)
+        place[tree.leaves] = np.arange(len(tree.leaves))
+        near = place[near]
+        near = near[np.lexsort(near.T[::-1])]
+        # Dealt out by rows, in turn: the work for a row varies too much across a graded mesh for runs of them.
+        self._pairs = near[near[:, 0] % cells.comm.size == cells.comm.rank]
+        starts = np.append(tree.start[tree.leaves], len(cells))
+        self._blocks = kernel.blocks(cells, tree.order, starts, self._pairs, tolerance)
+        self._starts = starts * cells.modes
+
+    def __call__(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+        """This rank's term of the product, with a row for each component of the gradient."""
+        y = np.zeros_like(x)
+        _near_product(x, self._starts, self._pairs, self._blocks, self._is_causal, transpose, y)
+        self._far.add_product(x, y, transpose)
+        return y
+
+
+def _order(cells: Cells, kernel: Kernel, tolerance: float) -> int:
+    """The order of the far field's polynomials, as calibrated against dense matrices.
+
+    Its error jumps where large boxes meet. A small cell there feels that the more, the smoother the kernel is.
+    """
+    sizes = cells.volumes ** (1 / cells.dim)
+    spread = cells.volumes.sum() ** (1 / cells.dim) / sizes.min()
+    digits = -math.log10(tolerance) + max(kernel.beta + cells.dim - 1, 0) * min(math.log10(spread), 6) / 2
+    return min(math.ceil(1.5 * digits) + (3 if cells.dim == 1 else -1), 24)
+
+
+def _dense_term(cells: Cells, kernel: Kernel, tolerance: float) -> np.ndarray:
+    starts = np.append(np.arange(0, len(cells), 32), len(cells))
+    gradient, bounds = cells.gradient(), starts * cells.modes
+    parts = [gradient[c * bounds[-1] : (c + 1) * bounds[-1]] for c in range(cells.dim)]
+    term = np.zeros((cells.size, cells.size))
+    for row in range(cells.comm.rank, len(starts) - 1, cells.comm.size):
+        pairs = np.array([(row, column) for column in range(row + 1)])
+        flat = kernel.blocks(cells, np.arange(len(cells)), starts, pairs, tolerance)
+        low, high = bounds[row : row + 2]
+        blocks = [each.reshape(high - low, -1) for each in np.split(flat, bounds[1 : row + 1] * (high - low))]
+        if not kernel.causal:
+            blocks[-1] /= 2
+        strip = np.hstack(blocks)
+        for part in parts:
+            touched = np.unique(part[low:high].indices)
+            term[touched] += part[low:high][:, touched].T @ (strip @ part[:high])
+    return term if kernel.causal else term + term.T
+
+
+def _diagonal(cells: Cells, kernel: Kernel, tolerance: float) -> np.ndarray:
+    """Each diagonal entry, from the cells about its unknown."""
+    members, corner = np.divmod(np.argsort(cells.dofs.ravel(), kind="stable"), cells.dofs.shape[1])
+    starts = np.append(0, np.cumsum(np.bincount(cells.dofs.ravel())))
+    own = np.arange(cells.size)
+    blocks = kernel.blocks(cells, members, starts, np.column_stack([own, own]), tolerance)
+    slopes = np.ascontiguousarray(cells.slopes.swapaxes(2, 3)[:, members, corner].reshape(cells.dim, -1))
+    images = np.zeros_like(slopes)
+    _near_product(slopes, starts * cells.modes, np.column_stack([own, own]), blocks, kernel.causal, False, images)
+    return np.add.reduceat((slopes * images).sum(axis=0), starts[:-1] * cells.modes)
+
+
+@compiled
+def _near_product(
+    x: np.ndarray,
+    starts: np.ndarray,
+    pairs: np.ndarray,
+    blocks: np.ndarray,
+    causal: bool,
+    transpose: bool,
+    y: np.ndarray,
+) -> None:
+    at = 0
+    for pair in range(len(pairs)):
+        row, column = pairs[pair, 0], pairs[pair, 1]
+        forward = 0.0 if causal and transpose else 1.0
+        backward = 1.0 if (transpose if causal else row != column) else 0.0
+        first, width = starts[column], starts[column + 1] - starts[column]
+        for c in range(len(x)):
+            source, target = x[c, first:], y[c, first:]
+            for i in range(starts[row + 1] - starts[row]):
+                entries, value, result = blocks[at + i * width :], backward * x[c, starts[row] + i], 0.0
+                for j in range(width):
+                    result += entries[j] * source[j]
+                    target[j] += entries[j] * value
+                y[c, starts[row] + i] += forward * result
+        at += width * (starts[row + 1] - starts[row])

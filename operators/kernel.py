@@ -1,0 +1,47 @@
+"""The power-law kernels, and their integrals between groups of cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .cells import Cells
+from .intervals import interval_blocks
+from .triangles import triangle_blocks
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """k(z) = factor · |z|^β / β; if `causal`, for z > 0 only.
+
+    A gradient has mean zero, so a constant added to a symmetric kernel changes nothing. In 1D and near β = 0 we use
+    (|z|^β − 1) / β, which passes smoothly through the logarithm.
+    """
+
+    factor: float
+    beta: float
+    causal: bool = False
+    logarithmic: bool = False
+
+    def __call__(self, distance: np.ndarray) -> np.ndarray:
+        if not self.logarithmic:
+            return self.factor / self.beta * distance**self.beta
+        logs = np.log(distance)
+        return self.factor * (np.expm1(self.beta * logs) / self.beta if self.beta else logs)
+
+    def blocks(
+        self, cells: Cells, members: np.ndarray, starts: np.ndarray, pairs: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        """∬ k(x − y) ψ(x) ψ'(y) between the modes of the cells of two groups, for each of `pairs`, block after block.
+
+        Group g has the cells `members[starts[g]:starts[g + 1]]`.
+        """
+        corners, starts, pairs = cells.corners[members], starts.astype(np.int64), np.ascontiguousarray(pairs, np.int64)
+        out = np.empty(np.diff(starts)[pairs].prod(axis=1).sum() * cells.modes**2)
+        if cells.dim == 1:
+            ends = np.ascontiguousarray(corners[:, :, 0])
+            shape = (self.beta, self.logarithmic, not self.causal)
+            interval_blocks(ends, starts, pairs, cells.modes, *shape, tolerance, out)
+        else:
+            triangle_blocks(corners, cells.edges[members], starts, pairs, self.beta, tolerance, out)
+        out *= self.factor
+        return out

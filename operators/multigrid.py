@@ -1,0 +1,85 @@
+"""Geometric multigrid for any space whose unknowns lie on a regular grid, whatever its cells, degree and partition."""
+
+import itertools
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..meshes.sides import bounding_box
+from ..parallel import anywhere, greatest, joined, total
+
+_COARSEST = 300
+
+
+def grid_indices(V: fem.FunctionSpace) -> np.ndarray | None:
+    """Each owned unknown's place in the grid; None unless they fill a grid of roughly equal spacings."""
+    comm, box, numbering = V.mesh.comm, bounding_box(V.mesh), V.dofmap.index_map
+    extent = box[:, 1] - box[:, 0]
+    fractions = (V.tabulate_dof_coordinates()[: numbering.size_local, : len(box)] - box[:, 0]) / extent
+    counts = np.array([round(greatest(comm, 1 / axis[axis > 1e-9])) for axis in fractions.T])
+    if math.prod(int(count) + 1 for count in counts) != numbering.size_global:
+        return None
+    indices, spacings = np.rint(fractions * counts), extent / counts
+    if anywhere(comm, (abs(indices - fractions * counts) > 1e-6).any()) or spacings.max() > 4 * spacings.min():
+        return None
+    return indices.astype(np.int32)
+
+
+class Multigrid:
+    """V-cycles on every second grid line, with multilinear interpolation and Galerkin's coarse matrices."""
+
+    def __init__(self, indices: np.ndarray, fixed: np.ndarray, comm: MPI.Comm) -> None:
+        self._prolongations: list[PETSc.Mat] = []
+        last = np.array([int(greatest(comm, 1.0 * axis)) for axis in indices.T])
+        while total(comm, len(indices)) > _COARSEST and last.min() > 2:
+            is_kept = ((indices % 2 == 0) | (indices == last)).all(axis=1) & ~fixed
+            coarse = (indices[is_kept] + 1) // 2
+            self._prolongations.append(_prolongation(indices, fixed, last, coarse, comm))
+            indices, fixed, last = coarse, np.zeros(len(coarse), dtype=bool), (last + 1) // 2
+        self._matrices: list[PETSc.Mat | None] = [None] * len(self._prolongations)
+
+    def attach(self, pc: PETSc.PC) -> None:
+        self._pc = pc
+        pc.setType(PETSc.PC.Type.MG)
+        pc.setMGLevels(len(self._prolongations) + 1)
+        for level, prolongation in enumerate(reversed(self._prolongations), start=1):
+            pc.setMGInterpolation(level, prolongation)
+            smoother = pc.getMGSmoother(level)
+            smoother.setType(PETSc.KSP.Type.RICHARDSON)
+            smoother.setTolerances(max_it=1)
+            smoother.getPC().setType(PETSc.PC.Type.SOR)
+        coarsest = pc.getMGCoarseSolve().getPC()
+        coarsest.setType(PETSc.PC.Type.LU)
+        coarsest.setFactorSolverType("mumps")
+
+    def coarsen(self, matrix: PETSc.Mat) -> None:
+        """Make the coarse matrices from the present entries of the finest."""
+        levels = len(self._prolongations)
+        self._pc.getMGSmoother(levels).setOperators(matrix)
+        for depth, prolongation in enumerate(self._prolongations):
+            matrix = self._matrices[depth] = matrix.ptap(prolongation, self._matrices[depth])
+            self._pc.getMGSmoother(levels - 1 - depth).setOperators(matrix)
+
+
+def _prolongation(
+    fine: np.ndarray, fixed: np.ndarray, last: np.ndarray, coarse: np.ndarray, comm: MPI.Comm
+) -> PETSc.Mat:
+    """Interpolation from the coarse points, which each rank numbers in its own order, to the fine ones."""
+    numbers = np.full((last + 1) // 2 + 1, -1, dtype=PETSc.IntType)
+    everyone = joined(comm, coarse)
+    numbers[tuple(everyone.T)] = np.arange(len(everyone))
+    below, above = np.where(fine == last, fine + 1, fine) // 2, (fine + 1) // 2
+    corners = itertools.product(*zip(below.T, above.T, strict=True))
+    columns = np.column_stack([numbers[corner] for corner in corners])
+    is_used = (columns >= 0) & ~fixed[:, None]
+    starts = np.append(0, np.cumsum(is_used.sum(axis=1)))
+    weights = np.full(starts[-1], 1 / columns.shape[1])
+    rows = sparse.csr_array((weights, columns[is_used], starts), shape=(len(fine), len(everyone)))
+    rows.sum_duplicates()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(((len(fine), None), (len(coarse), len(everyone))), csr=csr, comm=comm)

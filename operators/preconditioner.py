@@ -1,0 +1,116 @@
+"""A preconditioner for the fractional Laplacian."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy import fft, sparse
+
+from .. import checks
+from .cells import Cells
+from .fractional import fractional_cells
+from .shell import shell_matrix
+
+_SPACING = 40  # the most by which one shift exceeds the one before
+
+
+class FractionalPreconditioner:
+    """Approximates the inverse of A + shift·M, where A is `fractional_laplacian(V, s)` and M the mass matrix.
+
+    A is spectrally equivalent to M (M⁻¹K)^s, with K the ordinary stiffness matrix. On a uniform interval a sine
+    transform inverts that; elsewhere a few sparse factorisations of K + σM do, shared among the ranks. They do not
+    depend on `shift`, which may be changed between solves.
+
+    >>> ksp.setOperators(fractional_laplacian(V, 0.75))
+    >>> FractionalPreconditioner(V, 0.75).attach(ksp)
+    """
+
+    def __init__(self, V: fem.FunctionSpace, s: float, *, shift: float = 0.0) -> None:
+        s = checks.number("s", s, above=0, below=1)
+        self.shift = checks.number("shift", shift, least=0)
+        cells = fractional_cells(V)
+        solve = _sine_transform(cells, s) if cells.is_uniform else _ShiftedSolves(cells, s)
+        self.mat = shell_matrix(cells, lambda x, transpose: solve(x, self.shift))
+        """The approximate inverse as a matrix."""
+
+    def attach(self, ksp: PETSc.KSP) -> None:
+        """Become the preconditioner of `ksp`."""
+        ksp.getPC().setType(PETSc.PC.Type.PYTHON)
+        ksp.getPC().setPythonContext(self)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.mat.mult(x, y)
+
+
+def _sine_transform(cells: Cells, s: float) -> Callable[[np.ndarray, float], np.ndarray]:
+    inner, h = cells.dofs[1:, 0], cells.volumes.mean()
+    stiffness = 4 / h * np.sin(np.pi / 2 * np.arange(1, len(cells)) / len(cells)) ** 2
+    mass = h - h * h * stiffness / 6
+    operator = mass * (stiffness / mass) ** s
+
+    def solve(x: np.ndarray, shift: float) -> np.ndarray:
+        y = np.zeros_like(x)
+        if cells.comm.rank == 0 and len(inner):
+            y[inner] = fft.idst(fft.dst(x[inner], 1) / (operator + shift * mass), 1)
+        return y
+
+    return solve
+
+
+class _ShiftedSolves:
+    """Σ w_j (K + σ_j M)⁻¹, with positive weights fitted so that Σ w_j / (λ + σ_j) ≈ 1 / (λ^s + shift)."""
+
+    def __init__(self, cells: Cells, s: float) -> None:
+        self._s, self._free, self._fitted = s, np.flatnonzero(~cells.fixed), (math.nan, np.empty(0))
+        slopes, d = cells.slopes[:, :, 0], cells.dim
+        stiffness = (slopes[..., :, None] * slopes[..., None, :]).sum(axis=0)
+        mass = (1 + np.eye(d + 1)) / ((d + 1) * (d + 2))
+        # The first eigenvalue is at least that of a ball of the same volume; the last is at most the worst cell's.
+        lowest = (np.pi / cells.volumes.sum()) ** 2 if d == 1 else 18 / cells.volumes.sum()
+        highest = max((d + 1) * np.trace(stiffness, axis1=1, axis2=2).max(), 10 * lowest)
+        self._spectrum = np.geomspace(lowest, 2 * highest, 200)
+        count = math.ceil(math.log(highest / lowest) / math.log(_SPACING)) + 1
+        self._shifts = np.geomspace(lowest / 2, highest, count)
+        self._shifts[0] = 0.0 if s > 0.5 else self._shifts[0]
+
+        number = np.where(cells.fixed, -1, np.cumsum(~cells.fixed) - 1)[cells.dofs]
+        rows, columns = np.repeat(number, d + 1, axis=1).ravel(), np.tile(number, d + 1).ravel()
+        kept = (rows >= 0) & (columns >= 0)
+        entries = (cells.volumes[:, None, None] * (stiffness + 1j * mass)).ravel()  # K and M on one pattern
+        both = sparse.csr_array((entries[kept], (rows[kept], columns[kept])), shape=(len(self._free),) * 2)
+        mine = range(cells.comm.rank, count if len(self._free) else 0, cells.comm.size)
+        self._factors = {j: _cholesky(both, both.data.real + self._shifts[j] * both.data.imag) for j in mine}
+
+    def _weights(self, shift: float) -> np.ndarray:
+        from scipy.optimize import nnls
+
+        if self._fitted[0] != shift:
+            terms = (self._spectrum**self._s + shift)[:, None] / (self._spectrum[:, None] + self._shifts)
+            scales = terms.max(axis=0)
+            self._fitted = shift, nnls(terms / scales, np.ones(len(terms)))[0] / scales
+        return self._fitted[1]
+
+    def __call__(self, x: np.ndarray, shift: float) -> np.ndarray:
+        weights, y = self._weights(shift), np.zeros_like(x)
+        b = PETSc.Vec().createWithArray(x[self._free], comm=PETSc.COMM_SELF)
+        term, result = b.duplicate(), np.zeros(len(self._free))
+        for j, factor in self._factors.items():
+            if weights[j] > 0:
+                factor.apply(b, term)
+                result += weights[j] * term.array_r
+        y[self._free] = result
+        return y
+
+
+def _cholesky(pattern: sparse.csr_array, entries: np.ndarray) -> PETSc.PC:
+    structure = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType)
+    matrix = PETSc.Mat().createAIJ(pattern.shape, csr=(*structure, entries), comm=PETSc.COMM_SELF)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    pc = PETSc.PC().create(PETSc.COMM_SELF)
+    pc.setOperators(matrix)
+    pc.setType(PETSc.PC.Type.CHOLESKY)
+    pc.setFactorOrdering("nd")
+    pc.setUp()
+    return pc

@@ -1,0 +1,69 @@
+"""PETSc matrices from products that work on whole vectors."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from .cells import Cells
+
+type Product = Callable[[np.ndarray, bool], np.ndarray]
+"""From a whole vector, and whether to transpose, to this rank's term of the whole result."""
+
+
+class Shell:
+    """The context of a PETSc shell: `product` between the unknowns off the boundary, and the identity on it."""
+
+    def __init__(self, cells: Cells, product: Product, diagonal: Callable[[], np.ndarray] | None = None) -> None:
+        self._comm, self._product, self._diagonal = cells.comm, product, diagonal
+        self._own, self._fixed = cells.own, cells.fixed[cells.own]
+        self._counts = self._comm.allgather(len(self._fixed))
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(x, y, transpose=False)
+
+    def multTranspose(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(x, y, transpose=True)
+
+    def getDiagonal(self, _: object, diagonal: PETSc.Vec) -> None:
+        if self._diagonal is None:
+            raise NotImplementedError("this operator does not offer its diagonal")
+        diagonal.array_w[:] = np.where(self._fixed, 1.0, self._diagonal()[self._own])
+
+    def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
+        own = x.array_r
+        if self._comm.size == 1:
+            result = self._product(own, transpose)
+        else:
+            whole, result = np.empty(sum(self._counts)), np.empty(len(own))
+            self._comm.Allgatherv(own, [whole, self._counts])
+            self._comm.Reduce_scatter(self._product(whole, transpose), result, self._counts, MPI.SUM)
+        y.array_w[:] = np.where(self._fixed, own, result)
+
+
+def _sizes(cells: Cells) -> tuple[tuple[int, int], ...]:
+    return ((cells.own.stop - cells.own.start, cells.size),) * 2
+
+
+def shell_matrix(cells: Cells, product: Product, diagonal: Callable[[], np.ndarray] | None = None) -> PETSc.Mat:
+    A = PETSc.Mat().createPython(_sizes(cells), Shell(cells, product, diagonal), comm=cells.comm)
+    A.setUp()
+    A.assemble()
+    return A
+
+
+def dense_matrix(cells: Cells, term: np.ndarray) -> PETSc.Mat:
+    """The sum of the ranks' terms, with the identity on the boundary."""
+    entries = cells.comm.allreduce(term) + np.diag(cells.fixed)
+    A = PETSc.Mat().createDense(_sizes(cells), comm=cells.comm)
+    A.setUp()
+    A.getDenseArray()[:] = entries[cells.own]
+    A.assemble()
+    return A
+
+
+def on_first_rank(cells: Cells, make: Callable[[], Product]) -> Product:
+    """A product that is too cheap to be worth sharing."""
+    return make() if cells.comm.rank == 0 else lambda x, transpose: np.zeros_like(x)
