@@ -1,0 +1,113 @@
+"""Boundary conditions: a value or a flux, on the whole boundary or on named sides."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx import mesh as dmesh
+from ufl.core.expr import Expr
+
+from .. import checks
+from ..errors import InputError
+from ..forms.assembly import NodalValues, require_finite
+from ..forms.coefficients import checked, in_space
+from ..meshes.periodic import is_periodic
+from ..meshes.sides import boundary_facets, sides
+
+_KINDS = ("value", "flux")
+
+
+def checked_boundary(table: Any, has_exact: bool, takes_data: bool) -> dict[str, Any]:
+    """The `[boundary]` table with its formulas parsed and its sides in lower case."""
+
+    def condition(key: str, entries: Mapping[str, Any]) -> dict[str, Any]:
+        checks.known_keys(key, entries, _KINDS)
+        if len(entries) != 1:
+            raise InputError(f"{key} must have exactly one of value and flux")
+        ((kind, value),) = entries.items()
+        key = f"{key}.{kind}"
+        if isinstance(value, str) and value.strip().lower() == "exact":
+            if not has_exact:
+                raise InputError(f'{key} = "exact" needs model.exact; give the solution there')
+            value = "exact"
+        else:
+            value = checked(key, value, "xyzt")
+        if not takes_data and (kind == "flux" or not _is_zero(value)):
+            raise InputError(
+                f"{key}: this nonlocal operator needs u = 0 on and outside the boundary; remove [boundary]"
+            )
+        return {kind: value}
+
+    if not isinstance(table, Mapping):
+        raise InputError('boundary must be a table, such as [boundary] with value = "0"')
+    whole = {key: value for key, value in table.items() if not isinstance(value, Mapping)}
+    for key in whole.keys() - set(_KINDS):
+        remedy = f"for a side write {key} = {{ value = ... }}, and otherwise {checks.suggestion(key, _KINDS)}"
+        raise InputError(f"unknown key {checks.shown(f'boundary.{key}')}; {remedy}")
+    named = {str(key).lower(): condition(f"boundary.{key}", table[key]) for key in table if key not in whole}
+    return (condition("boundary", whole) if whole else {}) | named
+
+
+def _is_zero(value: Any) -> bool:
+    value = getattr(value, "tree", value)
+    return isinstance(value, float) and value == 0
+
+
+class Boundary:
+    """The conditions on a space. A later side overrides an earlier one, and where two meet, a value beats a flux.
+
+    Attributes:
+        fixed: Whether each owned unknown has its value given.
+        fluxes: Pairs of a measure and the flux on it; None stands for the exact solution's flux.
+    """
+
+    def __init__(self, table: Mapping[str, Any], V: fem.FunctionSpace, t: Expr, exact: Expr | None) -> None:
+        mesh, self._V = V.mesh, V
+        self.fixed = np.zeros(V.dofmap.index_map.size_local, dtype=bool)
+        self.fluxes: list[tuple[ufl.Measure, Expr | None]] = []
+        self._values: list[tuple[str, np.ndarray, NodalValues | None]] = []
+        if is_periodic(V):
+            if table:
+                raise InputError("boundary: a periodic domain has none; remove [boundary] or domain.periodic")
+            return
+
+        conditions = {"boundary": {key: table[key] for key in _KINDS if key in table} or {"value": 0.0}}
+        facets = boundary_facets(mesh)
+        tags = np.zeros(len(facets), dtype=np.int32)
+        names = [name for name in table if name not in _KINDS]
+        known = sides(mesh) if names else {}
+        for tag, name in enumerate(names, start=1):
+            if name not in known:
+                raise InputError(f"boundary.{name}: the boundary has no such side; {checks.suggestion(name, known)}")
+            conditions[f"boundary.{name}"] = table[name]
+            tags[np.isin(facets, known[name])] = tag
+        markers = dmesh.meshtags(mesh, mesh.topology.dim - 1, facets, tags)
+        ds = ufl.Measure("ds", mesh, subdomain_data=markers)
+
+        for tag, (side, condition) in enumerate(conditions.items()):
+            ((kind, value),) = condition.items()
+            key = f"{side}.{kind}"
+            data = None if isinstance(value, str) else in_space(key, value, V, t)
+            if kind == "flux":
+                self.fluxes.append((ds(tag, degree=2 * V.ufl_element().degree + 2), data))
+                continue
+            where = self._unknowns_on(facets[tags == tag])
+            self.fixed |= where
+            self._values.append(
+                (key, where, None if _is_zero(value) else NodalValues(exact if data is None else data, V))
+            )
+
+    def _unknowns_on(self, facets: np.ndarray) -> np.ndarray:
+        marks = la.vector(self._V.dofmap.index_map)
+        marks.array[fem.locate_dofs_topological(self._V, self._V.mesh.topology.dim - 1, facets)] = 1
+        marks.scatter_reverse(la.InsertMode.add)
+        return marks.array[: len(self.fixed)] > 0
+
+    def values(self) -> np.ndarray:
+        """The values of the fixed unknowns at the present time."""
+        result = np.zeros(len(self.fixed))
+        for key, where, values in self._values:
+            result[where] = 0 if values is None else require_finite(key, values(), self._V, where)[where]
+        return result[self.fixed]

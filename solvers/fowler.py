@@ -1,0 +1,81 @@
+"""Fowler's dune equation."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl.core.expr import Expr
+
+from .. import checks
+from ..forms.assembly import VectorForm, product
+from ..forms.terms import burgers
+from ..operators import fowler
+from ..operators.dune import KERNELS
+from ..parallel import greatest
+from .discretisation import Vector
+from .equation import Equation
+from .finer import Finer
+from .implicit import Implicit
+from .linear import Sum
+
+
+@dataclass(kw_only=True)
+class Fowler(Equation):
+    """u_t + (u²/2 + J[u])_x − ε u_xx = source on an interval, with J[u](x) = ∫₀^∞ ξ^(1−λ) u'(x − ξ) dξ.
+
+    Attributes:
+        viscosity: ε. Without it the equation is ill-posed.
+        order: λ, between 1 and 2.
+        kernel: "full", or on a periodic interval "truncated", which stops ξ at half a period.
+    """
+
+    name = "fowler"
+    scheme = "crank-nicolson"
+    dimensions = (1,)
+    takes_boundary_data = False
+
+    viscosity: float
+    order: float = 4 / 3
+    kernel: str = "full"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.viscosity = checks.number("model.viscosity", self.viscosity, above=0)
+        self.order = checks.number("model.order", self.order, above=1, below=2)
+        self.kernel = checks.choice("model.kernel", self.kernel, KERNELS)
+
+    def discretise(self, V: fem.FunctionSpace) -> "DiscreteFowler":
+        return DiscreteFowler(self, V)
+
+
+class DiscreteFowler(Implicit[Fowler]):
+    """GMRES sees the whole Jacobian, and is preconditioned by its local part, which has the higher order."""
+
+    def __init__(self, equation: Fowler, V: fem.FunctionSpace) -> None:
+        super().__init__(equation, V)
+        self._operator = partial(fowler, order=equation.order, kernel=equation.kernel)
+        self._nonlocal, self._viscosity = self._operator(V), fem.Constant(V.mesh, equation.viscosity)
+        self.set_form(burgers(self.w, self.rate, self._viscosity, self.v) * self.dx)
+
+    def with_nonlocal_terms(self, local: PETSc.Mat) -> PETSc.Mat:
+        return Sum(local, -1.0, self._nonlocal, self.fixed).mat
+
+    def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
+        r, size = super().residual(w)
+        return r - product(self._nonlocal, w), size
+
+    def manufactured(self, exact: Expr, rate: Expr) -> Vector:
+        local, finer = VectorForm(burgers(exact, rate, self._viscosity, self.v) * self.dx, self.V), Finer(self)
+        operator = self._operator(finer.V, tolerance=1e-10)
+        return lambda: local() - finer.restricted(product(operator, finer.exact()))
+
+    def details(self, longest_step: float) -> dict[str, Any]:
+        """The two ratios in the paper's sufficient condition C₁ Δt/h² + C₂ Δt/h^λ ≤ 1, whose constants it omits."""
+        ends = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0], 0]
+        h = -greatest(self.comm, -abs(ends[:, 1] - ends[:, 0]))
+        return {
+            "stability_ratios": {"dt/h^2": longest_step / h**2, "dt/h^order": longest_step / h**self.equation.order}
+        }

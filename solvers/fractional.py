@@ -1,0 +1,99 @@
+"""The fractional Poisson and heat equations."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl.core.expr import Expr
+
+from .. import checks
+from ..errors import SolveError
+from ..forms.assembly import VectorForm, product
+from ..operators import FractionalPreconditioner, fractional_laplacian
+from ..operators.fractional import TOLERANCE, checked_tolerance
+from .discretisation import Discretisation, Stage, Vector
+from .equation import Equation
+from .finer import Finer
+from .linear import Sum, solved
+
+
+@dataclass(kw_only=True)
+class Fractional(Equation):
+    """What the equations with the integral fractional Laplacian share. u = 0 everywhere outside the domain.
+
+    Attributes:
+        s: The order, between 0 and 1.
+        tolerance: The relative error that compressing the operator may cause.
+    """
+
+    dimensions = (1, 2)
+    degrees = (1,)
+    is_fractional = True
+    takes_boundary_data = False
+    bytes_per_unknown = (1000, 14000)
+
+    s: float
+    tolerance: float = TOLERANCE
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.s = checks.number("model.s", self.s, above=0, below=1)
+        self.tolerance = checked_tolerance("model.tolerance", self.tolerance)
+
+    def operator(self, V: fem.FunctionSpace) -> PETSc.Mat:
+        return fractional_laplacian(V, self.s, tolerance=self.tolerance)
+
+    def discretise(self, V: fem.FunctionSpace) -> Discretisation:
+        return DiscreteFractional(self, V)
+
+
+@dataclass(kw_only=True)
+class FractionalPoisson(Fractional):
+    """(−Δ)^s u = source, with u = 0 everywhere outside the domain."""
+
+    name = "fractional-poisson"
+    has_steady_state = True
+
+
+@dataclass(kw_only=True)
+class FractionalHeat(Fractional):
+    """u_t + (−Δ)^s u = source, with u = 0 everywhere outside the domain."""
+
+    name = "fractional-heat"
+    scheme = "sdirk2"
+
+
+class DiscreteFractional[E: Fractional](Discretisation[E]):
+    def __init__(self, equation: E, V: fem.FunctionSpace) -> None:
+        self.A = equation.operator(V)
+        super().__init__(equation, V)
+        self.preconditioner = FractionalPreconditioner(V, equation.s)
+        self._sum = Sum(self.A, 0.0, self.mass, self.fixed) if equation.scheme else None
+        self._ksp = ksp = PETSc.KSP().create(self.comm)
+        ksp.setOperators(self._sum.mat if self._sum else self.A)
+        ksp.setType(PETSc.KSP.Type.CG)
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # close to the energy norm of the error
+        ksp.setTolerances(rtol=1e-9, atol=0, max_it=500)
+        self.preconditioner.attach(ksp)
+        ksp.setFromOptions()
+
+    def solve_stage(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
+        b, start = self.load(stage.t), stage.base
+        if self._sum and math.isfinite(stage.gamma):
+            self._sum.weight = self.preconditioner.shift = 1 / stage.gamma
+            b = b - product(self.A, start)
+        change = solved(self._ksp, b, self.A)
+        self.linear_iterations += self._ksp.getIterationNumber()
+        if change is None:
+            raise SolveError(
+                f"CG stopped after {self._ksp.getIterationNumber()} iterations without converging; "
+                "lower model.tolerance, use less grading, or check your PETSc options"
+            )
+        return start + change
+
+    def manufactured(self, exact: Expr, rate: Expr) -> Vector:
+        local, finer = VectorForm(rate * self.v * self.dx, self.V), Finer(self)
+        operator, weight = self.equation.operator(finer.V), float(self.equation.scheme is not None)
+        return lambda: weight * local() + finer.restricted(product(operator, finer.exact()))

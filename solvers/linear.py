@@ -1,0 +1,110 @@
+"""Krylov solves with a sparse preconditioning matrix: the choice of preconditioner, and when to renew it."""
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..forms.assembly import wrapped
+from ..operators.multigrid import Multigrid, grid_indices
+from ..parallel import norm
+
+# Unknowns in 1D, 2D and 3D up to which a factorisation beats geometric multigrid; beats algebraic multigrid; fits.
+_BEATS_GEOMETRIC = (np.inf, 3_000, 1_500)
+_BEATS_ALGEBRAIC = (np.inf, 300_000, 10_000)
+_FITS = (np.inf, 2_000_000, 150_000)
+
+
+def solved(ksp: PETSc.KSP, b: np.ndarray, like: PETSc.Mat) -> np.ndarray | None:
+    """The solution, or None if the solver failed. b is normalised, so that its scale can do no harm."""
+    x, size = np.zeros_like(b), norm(like.comm.tompi4py(), b) or 1.0
+    vectors = wrapped(b / size, like), wrapped(x, like)
+    ksp.solve(*vectors)
+    for vector in vectors:
+        vector.destroy()
+    return x * size if ksp.getConvergedReason() > 0 else None
+
+
+class LinearSolver:
+    """CG or GMRES, preconditioned from `matrix` by a factorisation or by multigrid. It obeys -ksp and -pc options.
+
+    A preconditioner is kept while `matrix` changes, until it has become slower than a new one would be. Multigrid
+    that stalls, as it can on coefficients of enormous contrast, gives way to a factorisation.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, V: fem.FunctionSpace, fixed: np.ndarray, *, symmetric: bool) -> None:
+        self._matrix, self._symmetric, self._dim = matrix, symmetric, V.mesh.topology.dim
+        self._size, options = V.dofmap.index_map.size_global, PETSc.Options()
+        self.iterations, self._multigrid = 0, None
+        self._is_chosen, self._has_tolerance = options.hasName("pc_type"), options.hasName("ksp_rtol")
+        if self._is_chosen or self._size <= _BEATS_GEOMETRIC[self._dim - 1]:
+            self._choose("direct")
+        elif (indices := grid_indices(V)) is not None:
+            self._multigrid = Multigrid(indices, fixed, V.mesh.comm)
+            self._choose("geometric")
+        else:
+            self._choose("direct" if self._size <= _BEATS_ALGEBRAIC[self._dim - 1] else "algebraic")
+
+    def _choose(self, kind: str) -> None:
+        self._kind, self._is_stale = kind, True
+        self._ksp = ksp = PETSc.KSP().create(self._matrix.comm)
+        ksp.setType("cg" if self._symmetric else "gmres")
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setGMRESRestart(100 if self._dim == 1 else 30)
+        ksp.setTolerances(atol=0, divtol=1e30)
+        pc = ksp.getPC()
+        if kind == "geometric" and self._multigrid:
+            self._multigrid.attach(pc)
+        elif kind == "algebraic":
+            pc.setType("gamg")
+        else:
+            pc.setType("cholesky" if self._symmetric and self._dim > 1 else "lu")
+            if self._matrix.comm.size == 1 and self._size <= _BEATS_GEOMETRIC[self._dim - 1]:
+                pc.setFactorOrdering("rcm" if self._dim == 1 else "nd")
+                pc.setFactorPivot(zeropivot=1e-300)
+            else:
+                pc.setFactorSolverType("mumps")
+        if self._is_chosen or PETSc.Options().hasName("ksp_type"):
+            ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+        ksp.setFromOptions()
+
+    def solve(self, operator: PETSc.Mat, b: np.ndarray, tolerance: float) -> np.ndarray | None:
+        """The solution to a relative residual of `tolerance`, or None if none was found."""
+        is_fresh = self._is_stale or self._dim == 1
+        can_escalate = self._kind != "direct" and self._size <= _FITS[self._dim - 1]
+        most = (100 if can_escalate else 2000) if is_fresh else 12 if self._kind == "direct" else 40
+        ksp = self._ksp
+        ksp.setOperators(operator, self._matrix)
+        ksp.getPC().setReusePreconditioner(not is_fresh)
+        if self._kind == "geometric" and self._multigrid and is_fresh:
+            self._multigrid.coarsen(self._matrix)
+        ksp.setTolerances(
+            rtol=None if self._has_tolerance else tolerance, max_it=PETSc.Options().getInt("ksp_max_it", most)
+        )
+        x = solved(ksp, b, self._matrix)
+        count = ksp.getIterationNumber()
+        self.iterations += count
+
+        pace = count / max(-np.log10(tolerance), 1)  # iterations for each digit
+        if is_fresh:
+            self._pace = pace
+        self._is_stale = x is None or (count > 5 if self._kind == "direct" else pace > 1.3 * self._pace + 0.5)
+        if x is None and is_fresh and can_escalate:
+            self._choose("direct")
+        elif x is not None or is_fresh:
+            return x
+        return self.solve(operator, b, tolerance)
+
+
+class Sum:
+    """The context of a PETSc shell for A + weight·B, with A's rows for the fixed unknowns."""
+
+    def __init__(self, A: PETSc.Mat, weight: float, B: PETSc.Mat, fixed: np.ndarray) -> None:
+        self._A, self.weight, self._B, self._fixed, self._work = A, weight, B, fixed, B.createVecLeft()
+        self.mat = PETSc.Mat().createPython(A.getSizes(), self, comm=A.comm)
+        self.mat.setUp()
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._A.mult(x, y)
+        self._B.mult(x, self._work)
+        self._work.array[self._fixed] = 0
+        y.axpy(self.weight, self._work)

@@ -1,0 +1,181 @@
+"""One stage of the nonlocal p-Laplace equation, as a system for Newton's method."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..forms import terms
+from ..forms.assembly import SparseMatrix, assign, product
+from ..forms.coefficients import ScalarFunction
+from ..forms.compiler import compiled_form
+from ..forms.p_laplace import PLaplaceForms
+from ..meshes.sides import bounding_box
+from ..parallel import dot, greatest, norm, total
+from .bordered import Bordered
+from .discretisation import Stage
+from .linear import LinearSolver
+
+_REGULARISATION = 1e-8
+_FLOOR = 1e-12
+
+
+class PLaplaceSystem:
+    """M (w − base)/γ + a(x) G(w) = load and ‖∇w‖_p^p = x, in the unknowns w and x.
+
+    x is set to the norm at every w that is tried. Its own equation then has no residual, and the first is the gradient
+    of an energy, which the line search lowers.
+    """
+
+    is_monotone = True
+
+    def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray, mass: PETSc.Mat, p: float, a: ScalarFunction) -> None:
+        self.comm, self._fixed, self._mass, self._p, self._a = V.mesh.comm, fixed, mass, p, a
+        self._forms = PLaplaceForms(V)
+        self._forms.p.value, self._unit = p, 1.0
+        self._dual = self._forms.dual if p < 2 else None
+        self._matrix = SparseMatrix(self._forms.jacobian, fixed)
+        self._mass_entries = self._matrix.entries(compiled_form(terms.mass(V), V.mesh)).copy()
+        self.solver = LinearSolver(self._matrix.mat, V, fixed, symmetric=True)
+        self._bordered = Bordered(self._matrix.mat, self.solver)
+        self.jacobian = self._bordered.mat
+        self._volume = total(self.comm, product(mass, np.ones(len(fixed))).sum())
+        self._diameter = float(np.linalg.norm(np.diff(bounding_box(V.mesh))))
+
+    def begin(self, stage: Stage, load: np.ndarray) -> None:
+        self._stage, self._load, self._load_size = stage, load, norm(self.comm, load)
+        self.bad_argument: float | None = None
+        """An s that was met at which a is not positive."""
+        self.has_met_descent = False
+
+    def regularise(self, w: np.ndarray, *, is_close: bool) -> float:
+        """Set and return ε, from the gradients that w and the stage's base must have. `is_close`: w is a good guess."""
+        self._is_close = is_close
+        heights = []
+        for u in (w, self._stage.base):
+            high, low = greatest(self.comm, u), -greatest(self.comm, -u)
+            heights += [high - low, 1e-4 * max(high, -low)]
+        self._forms.epsilon.value = epsilon = max(_REGULARISATION * max(heights) / self._diameter, 1e-140)
+        return epsilon
+
+    @contextmanager
+    def exponent(self, q: float, gradient: float) -> Iterator[None]:
+        """Solve with q for p meanwhile, scaled so that the flux stays the same where |∇w| = gradient."""
+        self._forms.p.value, self._unit = q, np.float64(gradient) ** (self._p - q)
+        try:
+            yield
+        finally:
+            self._forms.p.value, self._unit = self._p, 1.0
+
+    def _diffusion(self, w: np.ndarray) -> tuple[np.ndarray, float]:
+        """G(w) for the free unknowns, and x = G(w)·w over all of them."""
+        assign(self._forms.w, w)
+        G = self._unit * self._forms.diffusion()
+        x = dot(self.comm, G, w)
+        G[self._fixed] = 0
+        return G, abs(x)
+
+    def _inertia(self, w: np.ndarray) -> np.ndarray:
+        inertia = product(self._mass, (w - self._stage.base) / self._stage.gamma)
+        inertia[self._fixed] = 0
+        return inertia
+
+    def _coefficient(self, x: float) -> float:
+        value = self._a(x) if math.isfinite(x) else math.inf
+        if not value > 0:
+            self.bad_argument = x
+        return value if value > 0 else math.inf
+
+    def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
+        self._w, (self._G, self._x) = w, self._diffusion(w)
+        self._weight = self._coefficient(self._x)
+        inertia, diffusion = self._inertia(w), self._weight * self._G
+        size = self._load_size + norm(self.comm, inertia) + norm(self.comm, diffusion)
+        return inertia + diffusion - self._load, size
+
+    def linearise(self, iteration: int) -> np.ndarray:
+        forms, dual, q, x = self._forms, self._dual, float(self._forms.p), self._x
+        forms.floor.value = _FLOOR * (x / self._unit / self._volume) ** (1 - 2 / q) if q > 2 else 0
+        is_exact = dual is None or (iteration == 0 and self._is_close)
+        if dual and not is_exact:
+            if iteration:
+                dual.update()
+            else:
+                dual.sigma.x.array[:] = 0  # so that the first step only freezes the coefficient, which is safe
+        forms.is_exact.value = is_exact
+        self._assemble(dual.jacobian if dual and not is_exact else forms.jacobian, self._weight * self._unit)
+
+        row, weight = q * self._G, np.nan_to_num(self._a.slope(x) / q, posinf=0, neginf=0)
+        # By homogeneity the matrix is positive definite while a(x) x^(1 − 1/p) increases. Beyond that, find out, and
+        # if need be understate the descent of a: the step then still lowers the energy.
+        if weight * x < -0.9 * self._weight * (q - 1) / q**2:
+            self.has_met_descent = True
+            weight = max(weight, 0.98 * self._bordered.least_weight(row))
+        self._bordered.set_borders(weight, row)
+        return self._matrix.diagonal
+
+    def _assemble(self, form: fem.Form, weight: float) -> None:
+        entries = self._matrix.entries(form)
+        entries *= weight
+        entries += self._mass_entries / self._stage.gamma
+        self._matrix.set(entries)
+
+    def solve_linear(self, r: np.ndarray, tolerance: float) -> np.ndarray | None:
+        step = self._bordered.solve(r, tolerance)
+        if self._dual and step is not None:
+            assign(self._dual.origin, self._w)
+            assign(self._dual.step, -step)
+        return step
+
+    def linear_start(self, lift: np.ndarray) -> tuple[np.ndarray, float]:
+        """The solution for p = 2 with a constant κ in place of a |∇w|^(p−2), and its typical gradient g.
+
+        κ is found such that κ = a g^(p−2). So the start has the solution's scale, however large or small that is.
+        """
+        forms, p = self._forms, self._p
+        forms.floor.value, forms.epsilon.value = 0, 1
+        with self.exponent(2, 1):
+            pull, inertia = self._diffusion(lift)[0], self._inertia(lift)
+            stiffness = self._matrix.entries(forms.jacobian).copy()
+        best = math.inf, lift, 0.0
+
+        def mismatch(k: float) -> float:
+            """log κ − log(a g^(p−2)), which increases with k = log κ."""
+            nonlocal best
+            self._matrix.set(math.exp(k) * stiffness + self._mass_entries / self._stage.gamma)
+            step = self.solver.solve(self._matrix.mat, inertia + math.exp(k) * pull - self._load, 1e-8)
+            w = lift if step is None else lift - step
+            if (height := greatest(self.comm, abs(w)) / self._diameter) == 0:
+                return 0.0
+            epsilon = self.regularise(w, is_close=False)
+            forms.epsilon.value = max(epsilon / height, 1e-140)
+            with np.errstate(all="ignore"):
+                g = height * np.float64(self._diffusion(w / height)[1] / self._volume) ** (1 / p)
+                a = self._coefficient(float(g**p * self._volume))
+            value = k - math.log(a) - (p - 2) * math.log(math.hypot(g, epsilon))
+            if abs(value) <= best[0]:
+                best = abs(value), w, float(g)
+            return value
+
+        _approach_root(mismatch, slope=p - 1, tolerance=0.1 * min(p - 1, 1))
+        self.regularise(best[1], is_close=False)
+        return best[1:]
+
+
+def _approach_root(function: Callable[[float], float], slope: float, tolerance: float) -> None:
+    """Evaluate an increasing function nearer and nearer to its root, by secants that stay inside a bracket."""
+    k, low, high, previous = 0.0, -330.0, 330.0, None
+    for _ in range(40):
+        value = function(k)
+        low, high = (low, k) if value > 0 else (k, high)
+        if abs(value) <= tolerance or high - low < 1e-6:
+            return
+        if previous and math.isfinite(value - previous[1]) and (value - previous[1]) / (k - previous[0]) > 0:
+            slope = (value - previous[1]) / (k - previous[0])
+        previous, k = (k, value), k - max(-60.0, min(60.0, value / slope))
+        margin = 0.02 * (high - low) if high - low < 100 else 0
+        if not low + margin < k < high - margin:
+            k = (low + high) / 2
