@@ -1,0 +1,1 @@
+"""Example case files, and in `papers` the published experiments."""

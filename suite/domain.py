@@ -1,0 +1,93 @@
+"""The `[domain]` table of a case file."""
+
+import inspect
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx.mesh import Mesh
+
+from . import checks, meshes
+from .errors import InputError
+from .memory import require_memory
+from .meshes.grids import cell_counts
+from .meshes.unstructured import vertex_estimate
+from .solvers.equation import Equation
+
+# A shape's keys are the arguments of its function.
+_SHAPES: dict[str, tuple[int, Callable[..., Mesh]]] = {
+    "interval": (1, meshes.interval),
+    "rectangle": (2, meshes.rectangle),
+    "box": (3, meshes.box),
+    "disc": (2, meshes.disc),
+    "l-shape": (2, meshes.l_shape),
+}
+_SPACE = {"degree": 1, "periodic": False}
+
+
+class Domain:
+    """A checked table, with its defaults filled in as `settings`."""
+
+    def __init__(self, table: dict[str, Any], folder: Path) -> None:
+        self.file: Path | None = None
+        self.dim: int | None = None
+        if "file" in table:
+            if "shape" in table:
+                raise InputError("domain.file and domain.shape are both given; keep one")
+            checks.known_keys("domain", table, ["file", "grading", *_SPACE])
+            if table.get("grading", 1) != 1:
+                raise InputError("domain.grading does not apply to a mesh from a file; remove it")
+            self.file = located("domain.file", table["file"], folder)
+            self.settings = _SPACE | table
+        else:
+            if "shape" not in table:
+                checks.known_keys(
+                    "domain", table, ["shape", "file", "bounds", "cells", "cell", "size", "radius", "grading", *_SPACE]
+                )
+                raise InputError(f"domain.shape is missing; give domain.file, or {checks.suggestion('', _SHAPES)}")
+            shape = checks.choice("domain.shape", table["shape"], _SHAPES)
+            self.dim, self._make = _SHAPES[shape]
+            defaults = {name: each.default for name, each in inspect.signature(self._make).parameters.items()}
+            del defaults["comm"]
+            checks.known_keys("domain", table, ["shape", *defaults, *_SPACE])
+            self.settings = {"shape": shape} | defaults | _SPACE | table | {"shape": shape}
+            for name in defaults:
+                if self.settings[name] is inspect.Parameter.empty:
+                    raise InputError(f"domain.{name} is missing; the shape '{shape}' needs it")
+            self._arguments = {name: self.settings[name] for name in defaults}
+        self.degree = checks.integer("domain.degree", self.settings["degree"])
+        self.periodic = checks.flag("domain.periodic", self.settings["periodic"])
+
+    def require_memory(self, equation: Equation, comm: MPI.Comm) -> None:
+        """Refuse a shape that is too fine, before it is meshed."""
+        if self.dim is None:
+            return
+        if "cells" in self._arguments:
+            key, vertices = (
+                "domain.cells",
+                math.prod(count + 1.0 for count in cell_counts(self._arguments["cells"], self.dim)),
+            )
+        else:
+            size, radius = (
+                checks.number(f"domain.{key}", self._arguments.get(key, 1), above=0) for key in ("size", "radius")
+            )
+            grading = checks.number("domain.grading", self._arguments["grading"], least=1)
+            key, vertices = "domain.size", vertex_estimate(max(size / radius, 1e-100), grading)
+        require_memory(key, equation, self.dim, vertices * self.degree**self.dim, comm)
+
+    def mesh(self, equation: Equation, comm: MPI.Comm) -> Mesh:
+        if self.file:
+            return meshes.read(self.file, triangles=equation.is_fractional, comm=comm)
+        self.require_memory(equation, comm)
+        return self._make(**self._arguments, comm=comm)
+
+
+def located(key: str, name: Any, folder: Path) -> Path:
+    """A path from a case file, which may have been written on Windows."""
+    if not isinstance(name, str | Path) or not str(name).strip() or "\0" in str(name):
+        raise InputError(f"{key} must be a path in quotes, not {checks.shown(name)}")
+    path = folder / Path(name).expanduser()
+    return path if path.exists() else folder / str(name).strip().replace("\\", "/")

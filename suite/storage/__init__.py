@@ -1,0 +1,1 @@
+"""Results on disk: the folder, its time series and its checkpoint."""

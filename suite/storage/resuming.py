@@ -1,0 +1,88 @@
+"""Whether a case may continue the run in a folder."""
+
+import hashlib
+import math
+from pathlib import Path
+from typing import Any
+
+from ..case import Case
+from ..data import Data
+from ..errors import InputError
+from ..parallel import from_root, notice
+from .folder import numbered, read_json
+
+_MODEL = ("equation", "domain", "model", "boundary")
+
+
+def run_record(case: Case) -> dict[str, Any]:
+    """The content of run.json. The files that a case reads are known by their content, so that they may move."""
+    files = {"domain.file": case.domain.file} if case.domain.file else {}
+    files |= {
+        f"model.{key}.file": Path(each.file) for key, each in vars(case.equation).items() if isinstance(each, Data)
+    }
+    return {
+        "format": 1,
+        "case": case.described(),
+        "files": from_root(case.comm, lambda: {key: _digest(path) for key, path in files.items()}),
+    }
+
+
+def _digest(path: Path) -> str | None:
+    try:
+        return hashlib.sha256((path / "history.csv" if path.is_dir() else path).read_bytes()).hexdigest()
+    except OSError:
+        return None
+
+
+def latest_run(name: str) -> Path:
+    folders = [folder for folder in numbered(name) if (folder / "run.json").exists()]
+    if not folders:
+        raise InputError(f"--resume: there is no results/{name} to continue; name the run's folder with --out")
+    return folders[-1]
+
+
+def continued(case: Case, folder: Path) -> Case:
+    """The case as it continues the folder's run. A changed model is refused."""
+    before, now = from_root(case.comm, lambda: read_json(folder / "run.json")), run_record(case)
+    old, new = (_flat({key: each["case"].get(key, {}) for key in _MODEL}) | each["files"] for each in (before, now))
+    for key in sorted(old.keys() | new.keys()):
+        if _spaceless(old.get(key)) != _spaceless(new.get(key)):
+            how = "is another file" if key.endswith("file") else f"was {old.get(key)!r} and is now {new.get(key)!r}"
+            raise InputError(f"--resume: the model has changed: {key} {how}; restore it, or start a new run")
+    time, changes = before["case"].get("time"), {}
+    if (time is None) != (case.time is None):
+        raise InputError("--resume: the model has changed: only one of the two runs has [time]; start a new run")
+    if case.time is None:
+        return case
+    length = time["end"] / time["steps"] if "steps" in time else time.get("step")
+    given = before.get("given_steps")
+    if case.time.steps and case.time.steps == given and case.time.length != length:
+        notice(case.comm, f"time.end has moved; the steps keep their length of {length:g}")
+        changes["time.step"] = length
+    elif (case.time.scheme, case.time.tolerance) != (time["scheme"], time.get("tolerance")) or not _close(
+        case.time.length, length
+    ):
+        notice(case.comm, "[time] has changed; the run goes on with the new settings")
+    if (
+        case.output.every is None
+        and not case.output.times
+        and case.time.tolerance is None
+        and (changes or _close(case.time.length, length))
+    ):
+        changes |= {"output.every": every} if (every := before["case"]["output"].get("every")) else {}
+    return case.changed(changes)
+
+
+def _close(a: float | None, b: float | None) -> bool:
+    return math.isclose(a or 0, b or 0, rel_tol=1e-9)
+
+
+def _spaceless(value: Any) -> Any:
+    return "".join(value.lower().split()) if isinstance(value, str) else value
+
+
+def _flat(tables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tables.items():
+        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
