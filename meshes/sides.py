@@ -4,6 +4,7 @@ from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from dolfinx import la
 from dolfinx import mesh as dmesh
 
 from ..parallel import anywhere, greatest
@@ -13,8 +14,18 @@ _FACES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
 
 def boundary_facets(mesh: dmesh.Mesh) -> np.ndarray:
-    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-    return dmesh.exterior_facet_indices(mesh.topology)
+    """The facets on the boundary that this rank owns; in 1D, those of its own cells."""
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    if topology.dim > 1:
+        return dmesh.exterior_facet_indices(topology)
+    # Without ghost cells, DOLFINx takes the vertex between two ranks' intervals for an end.
+    vertices = topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local]
+    counts = la.vector(topology.index_map(0))
+    np.add.at(counts.array, vertices, 1)
+    counts.scatter_reverse(la.InsertMode.add)
+    counts.scatter_forward()
+    return np.sort(vertices[counts.array[vertices] == 1])
 
 
 def bounding_box(mesh: dmesh.Mesh) -> np.ndarray:

@@ -33,6 +33,7 @@ class Bordered:
         self._is_coupled = weight != 0
         self._row.getDenseArray()[:, 0] = row
         self._column.getDenseArray()[:, 0] = weight * row
+        self.mat.assemble()
 
     def least_weight(self, row: np.ndarray) -> float:
         """The weight at which the Schur complement stops being positive definite."""

@@ -30,6 +30,8 @@ class Equation(ABC):
     scheme: ClassVar[str | None] = None
     """The default time scheme; None for an equation without time."""
     has_steady_state: ClassVar[bool] = False
+    damps_ringing: ClassVar[bool] = False
+    """Whether a Crank–Nicolson step that only swings back and forth is replaced by one of backward Euler."""
     dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
     degrees: ClassVar[tuple[int, ...]] = (1, 2)
     is_fractional: ClassVar[bool] = False
@@ -60,11 +62,13 @@ class Equation(ABC):
     def is_manufactured(self) -> bool:
         return isinstance(self.source, str)
 
-    def check_setting(self, dim: int, degree: int, has_time: bool) -> None:
-        """Refuse a dimension, a degree or a use of time that this equation cannot honour."""
+    def check_dimension(self, dim: int) -> None:
         if dim not in self.dimensions:
             wanted = " or ".join(f"{each}D" for each in self.dimensions)
             raise InputError(f"domain: {self.name} is not supported in {dim}D; choose a domain in {wanted}")
+
+    def check_method(self, degree: int, has_time: bool) -> None:
+        """Refuse a degree or a use of time that this equation cannot honour."""
         if degree not in self.degrees:
             wanted = " or ".join(map(str, self.degrees))
             raise InputError(f"domain.degree must be {wanted} for {self.name}, not {degree}")

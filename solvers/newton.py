@@ -109,11 +109,12 @@ class Newton:
     def _is_converged(self) -> tuple[bool, bool]:
         """Whether the residual is small as a whole, and also beside each equation's own diagonal."""
         assert self._w is not None and self._diagonal is not None
-        excess = np.maximum(abs(self._r) - _ROUNDING * self._diagonal * abs(self._w), 0)
+        height = greatest(self._comm, abs(self._w))
+        excess = np.maximum(abs(self._r) - _ROUNDING * self._diagonal * (abs(self._w) + 1e-3 * height), 0)
         if not norm(self._comm, excess) <= self._tolerance * self._terms < math.inf:
             return False, False
         changes = np.where(excess > 0, excess / self._diagonal, 0)
-        return True, greatest(self._comm, changes) <= self._tolerance * greatest(self._comm, abs(self._w))
+        return True, greatest(self._comm, changes) <= self._tolerance * height
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         if self._norm == 0:

@@ -37,6 +37,7 @@ class NonlocalPLaplace(Equation):
     name = "nonlocal-p-laplace"
     scheme = "crank-nicolson"
     has_steady_state = True
+    damps_ringing = True
 
     p: float
     a: Coefficient = 1.0
@@ -84,7 +85,11 @@ class DiscretePLaplace(Discretisation[NonlocalPLaplace]):
                     f"no solution was found where model.a is positive: a({s:.4g}) = {self._a(s):.4g}; "
                     "keep a positive for all s, or make the data smaller"
                 ) from None
-            hint = "model.a decreases here, so try smaller data" if system.has_met_descent else "try a coarser mesh"
+            hint = (
+                "model.a is not monotone or too steep here; try smaller data"
+                if system.is_erratic
+                else "try a p nearer to 2"
+            )
             raise ConvergenceError(f"{error}; {hint}") from None
         finally:
             self.newton_iterations, self.linear_iterations = self._newton.iterations, system.solver.iterations

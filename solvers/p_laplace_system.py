@@ -49,7 +49,8 @@ class PLaplaceSystem:
         self._stage, self._load, self._load_size = stage, load, norm(self.comm, load)
         self.bad_argument: float | None = None
         """An s that was met at which a is not positive."""
-        self.has_met_descent = False
+        self.is_erratic = False
+        """Whether a was seen to fall, or to change very fast."""
 
     def regularise(self, w: np.ndarray, *, is_close: bool) -> float:
         """Set and return ε, from the gradients that w and the stage's base must have. `is_close`: w is a good guess."""
@@ -71,17 +72,13 @@ class PLaplaceSystem:
             self._forms.p.value, self._unit = self._p, 1.0
 
     def _diffusion(self, w: np.ndarray) -> tuple[np.ndarray, float]:
-        """G(w) for the free unknowns, and x = G(w)·w over all of them."""
+        """G(w), and x = G(w)·w."""
         assign(self._forms.w, w)
         G = self._unit * self._forms.diffusion()
-        x = dot(self.comm, G, w)
-        G[self._fixed] = 0
-        return G, abs(x)
+        return G, abs(dot(self.comm, G, w))
 
     def _inertia(self, w: np.ndarray) -> np.ndarray:
-        inertia = product(self._mass, (w - self._stage.base) / self._stage.gamma)
-        inertia[self._fixed] = 0
-        return inertia
+        return product(self._mass, (w - self._stage.base) / self._stage.gamma)
 
     def _coefficient(self, x: float) -> float:
         value = self._a(x) if math.isfinite(x) else math.inf
@@ -94,7 +91,7 @@ class PLaplaceSystem:
         self._weight = self._coefficient(self._x)
         inertia, diffusion = self._inertia(w), self._weight * self._G
         size = self._load_size + norm(self.comm, inertia) + norm(self.comm, diffusion)
-        return inertia + diffusion - self._load, size
+        return np.where(self._fixed, 0, inertia + diffusion - self._load), size
 
     def linearise(self, iteration: int) -> np.ndarray:
         forms, dual, q, x = self._forms, self._dual, float(self._forms.p), self._x
@@ -108,11 +105,12 @@ class PLaplaceSystem:
         forms.is_exact.value = is_exact
         self._assemble(dual.jacobian if dual and not is_exact else forms.jacobian, self._weight * self._unit)
 
-        row, weight = q * self._G, np.nan_to_num(self._a.slope(x) / q, posinf=0, neginf=0)
+        row, weight = q * self._G * ~self._fixed, np.nan_to_num(self._a.slope(x) / q, posinf=0, neginf=0)
         # By homogeneity the matrix is positive definite while a(x) x^(1 − 1/p) increases. Beyond that, find out, and
         # if need be understate the descent of a: the step then still lowers the energy.
+        self.is_erratic |= abs(weight) * x > 1e6 * self._weight
         if weight * x < -0.9 * self._weight * (q - 1) / q**2:
-            self.has_met_descent = True
+            self.is_erratic = True
             weight = max(weight, 0.98 * self._bordered.least_weight(row))
         self._bordered.set_borders(weight, row)
         return self._matrix.diagonal
@@ -146,7 +144,7 @@ class PLaplaceSystem:
             """log κ − log(a g^(p−2)), which increases with k = log κ."""
             nonlocal best
             self._matrix.set(math.exp(k) * stiffness + self._mass_entries / self._stage.gamma)
-            step = self.solver.solve(self._matrix.mat, inertia + math.exp(k) * pull - self._load, 1e-8)
+            step = self.solver.solve(self._matrix.mat, (inertia + math.exp(k) * pull - self._load) * ~self._fixed, 1e-8)
             w = lift if step is None else lift - step
             if (height := greatest(self.comm, abs(w)) / self._diameter) == 0:
                 return 0.0

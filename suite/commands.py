@@ -40,16 +40,21 @@ def solve(options: Namespace) -> None:
 
 
 def converge(options: Namespace) -> None:
-    from .convergence import converge_into
+    from .convergence import converge
+    from .storage.folder import claimed
+    from .study import STUDY_FILES
 
-    study, folder = converge_into(options, _changes(options))
+    with claimed(options.out, f"{options.case.stem}-convergence", STUDY_FILES, _WORLD, options.overwrite) as claim:
+        study = converge(options.case, refine=options.refine, levels=options.levels, changes=_changes(options))
+        folder = claim()
+        on_root(_WORLD, lambda: study.save(folder, plots=not options.no_plots))
     _say(f"{study}\nResults are in {folder}")
 
 
 def reproduce(options: Namespace) -> None:
     from .papers import reproduce
 
-    folder = reproduce(options.papers, options.out, full=options.full, overwrite=options.overwrite, report=_say)
+    folder = reproduce(options.papers, options.out, full=options.full, overwrite=options.overwrite)
     _say(f"Open {folder / 'index.html'}")
 
 

@@ -14,6 +14,7 @@ from . import checks, meshes
 from .errors import InputError
 from .memory import require_memory
 from .meshes.grids import cell_counts
+from .meshes.refinement import refined
 from .meshes.unstructured import vertex_estimate
 from .solvers.equation import Equation
 
@@ -37,11 +38,12 @@ class Domain:
         if "file" in table:
             if "shape" in table:
                 raise InputError("domain.file and domain.shape are both given; keep one")
-            checks.known_keys("domain", table, ["file", "grading", *_SPACE])
+            checks.known_keys("domain", table, ["file", "refine", "grading", *_SPACE])
             if table.get("grading", 1) != 1:
                 raise InputError("domain.grading does not apply to a mesh from a file; remove it")
             self.file = located("domain.file", table["file"], folder)
-            self.settings = _SPACE | table
+            self.settings = {"refine": 0} | _SPACE | table
+            self._refinements = checks.integer("domain.refine", self.settings["refine"], least=0, most=30)
         else:
             if "shape" not in table:
                 checks.known_keys(
@@ -78,9 +80,24 @@ class Domain:
             key, vertices = "domain.size", vertex_estimate(max(size / radius, 1e-100), grading)
         require_memory(key, equation, self.dim, vertices * self.degree**self.dim, comm)
 
+    def halved(self, times: int) -> dict[str, Any]:
+        """The changes to a case that halve its cells so many times."""
+        if self.dim is None:
+            return {"domain.refine": self._refinements + times}
+        if "cells" in self._arguments:
+            return {"domain.cells": [count * 2**times for count in cell_counts(self._arguments["cells"], self.dim)]}
+        return {"domain.size": checks.number("domain.size", self._arguments["size"]) / 2**times}
+
     def mesh(self, equation: Equation, comm: MPI.Comm) -> Mesh:
         if self.file:
-            return meshes.read(self.file, triangles=equation.is_fractional, comm=comm)
+            mesh = meshes.read(self.file, triangles=equation.is_fractional or self._refinements > 0, comm=comm)
+            dim = mesh.topology.dim
+            equation.check_dimension(dim)
+            vertices = mesh.topology.index_map(0).size_global * 2.0 ** (dim * self._refinements)
+            require_memory("domain.refine" if self._refinements else "domain.file", equation, dim, vertices, comm)
+            for _ in range(self._refinements):
+                mesh = refined(mesh)
+            return mesh
         self.require_memory(equation, comm)
         return self._make(**self._arguments, comm=comm)
 

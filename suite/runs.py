@@ -1,7 +1,6 @@
 """Solving a case into a folder."""
 
 from collections.abc import Mapping
-from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -54,21 +53,14 @@ def solve_case(
         # A run that was killed before it wrote anything is resumed by starting it.
         resume = from_root(comm, (folder / "run.json").exists)
 
-    with ExitStack() as stack:
-
-        def claim() -> Path:
-            return stack.enter_context(claimed(folder, loaded.name, RUN_FILES, overwrite=overwrite, keep=resume))
-
-        # Bad input must leave the disk as it was, and a folder that is taken should be refused at once.
-        if is_claimed := folder is not None and from_root(comm, folder.exists):
-            folder = from_root(comm, claim)
+    with claimed(folder, loaded.name, RUN_FILES, comm, overwrite or resume) as claim:
         checkpoint = None
         if resume and folder:
             loaded, checkpoint = continued(loaded, folder), from_root(comm, lambda: Checkpoint.read(folder))
             if checkpoint and loaded.time and checkpoint.state["t"] > loaded.time.end:
                 raise InputError(f"time.end: the run has reached {checkpoint.state['t']:g} already; choose a later end")
         simulation = loaded.simulation()
-        folder = folder if is_claimed and folder else from_root(comm, claim)
+        folder = claim()
 
         recorder, record = Recorder(simulation, folder), run_record(loaded) | {"given_steps": given_steps}
         if checkpoint:

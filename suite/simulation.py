@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -68,7 +68,8 @@ class Simulation:
             dim, degree = mesh.topology.dim, checks.integer("domain.degree", degree)
             if mesh.geometry.dim != dim:
                 raise InputError(f"domain: a {dim}D mesh in {mesh.geometry.dim}D space is not supported; flatten it")
-            equation.check_setting(dim, degree, time is not None)
+            equation.check_dimension(dim)
+            equation.check_method(degree, time is not None)
             output.check_against(time)
             V = periodic_space(mesh, degree) if periodic else fem.functionspace(mesh, ("Lagrange", degree))
             require_memory("domain", equation, dim, V.dofmap.index_map.size_global, self.comm)
@@ -78,7 +79,8 @@ class Simulation:
             if not anywhere(self.comm, not problem.fixed.all()):
                 raise InputError("domain: the mesh has no unknown off the boundary; use more cells or a smaller size")
             problem.prepare(time.end if time else 0.0)
-            self.state = State(problem.initial_state() if time else np.zeros(len(problem.fixed)))
+            zero = np.zeros(len(problem.fixed))
+            self.state = State(problem.initial_state() if time else zero, zero)
             self.history: dict[str, list[float]] = {}
             if time:
                 self._record(newton_iterations=0)
@@ -112,6 +114,12 @@ class Simulation:
                 self._record(problem.newton_iterations - before)
             yield is_saved
 
+    def run(self) -> Self:
+        """Solve to the end."""
+        for _ in self.steps():
+            pass
+        return self
+
     def function(self, values: np.ndarray | None = None) -> fem.Function:
         """The present state, or other values, in an ordinary space even if the problem is periodic."""
         u = fem.Function(self.problem.V)
@@ -133,7 +141,11 @@ class Simulation:
             "probes": probed(u, self.output.probes),
             **({} if problem.exact is None else {"l2_error": l2_error(problem, u)}),
             **problem.details(state.longest_step),
-            **{key: getattr(state, key) for key in ("steps", "retried_steps", "rejected_steps") if self.time},
+            **{
+                key: getattr(state, key)
+                for key in ("steps", "retried_steps", "rejected_steps", "damped_steps")
+                if self.time
+            },
             **self.counts(),
             "seconds": self.seconds | {"total": sum(self.seconds.values())},
             "versions": _versions(),

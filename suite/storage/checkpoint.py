@@ -20,6 +20,7 @@ NAME = "checkpoint.npz"
 class Checkpoint:
     points: np.ndarray
     u: np.ndarray
+    change: np.ndarray
     history: dict[str, list[float]]
     state: dict[str, Any]
     counts: dict[str, int]
@@ -29,7 +30,7 @@ class Checkpoint:
         header = {"format": FORMAT, "state": self.state, "counts": self.counts, "series": self.series}
         arrays: dict[str, Any] = {f"history_{key}": np.array(values) for key, values in self.history.items()}
         with replacing(folder / NAME) as draft:
-            np.savez(draft, header=json.dumps(header), points=self.points, u=self.u, **arrays)
+            np.savez(draft, header=json.dumps(header), points=self.points, u=self.u, change=self.change, **arrays)
 
     @classmethod
     def read(cls, folder: Path) -> "Checkpoint | None":
@@ -41,18 +42,26 @@ class Checkpoint:
                 if header["format"] == FORMAT:
                     history = {key[8:]: archive[key].tolist() for key in archive if key.startswith("history_")}
                     series = [(time, name) for time, name in header["series"]]
-                    return cls(archive["points"], archive["u"], history, header["state"], header["counts"], series)
+                    return cls(
+                        archive["points"],
+                        archive["u"],
+                        archive["change"],
+                        history,
+                        header["state"],
+                        header["counts"],
+                        series,
+                    )
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             raise InputError(f"--resume: {folder / NAME} is damaged; start again with --overwrite") from None
         raise InputError(
             f"--resume: {folder / NAME} has format {header['format']}, from a later release; upgrade nonlocalx"
         )
 
-    def values_at(self, points: np.ndarray) -> np.ndarray:
-        """u at the same unknowns in another order."""
+    def places_of(self, points: np.ndarray) -> np.ndarray:
+        """Where each of the same unknowns, in another order, is in the checkpoint."""
         from scipy.spatial import KDTree
 
         distances, nearest = KDTree(self.points).query(points)
         if len(points) != len(self.points) or distances.max() > 1e-12 * abs(points).max():
             raise InputError("--resume: the mesh is not that of the checkpoint; start a new run")
-        return self.u[nearest]
+        return nearest

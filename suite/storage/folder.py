@@ -5,14 +5,18 @@ import itertools
 import json
 import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from mpi4py import MPI
+
 from ..errors import InputError
 from ..field import Field
+from ..parallel import from_root
 from .writing import replacing, write_text
 
 RESULTS = Path("results")
@@ -32,9 +36,25 @@ def numbered(name: str) -> list[Path]:
 
 @contextmanager
 def claimed(
-    out: Path | None, name: str, files: Sequence[str], *, overwrite: bool = False, keep: bool = False
-) -> Iterator[Path]:
-    """A folder that no other run is writing to, and in which none of `files` exists, unless we are to `keep` them."""
+    out: Path | None, name: str, files: Sequence[str], comm: MPI.Comm, may_exist: bool
+) -> Iterator[Callable[[], Path]]:
+    """Yield a function that returns a folder to which no other run writes, and where `files` exist only if they may.
+
+    A folder that exists is checked at once. A new one is made on the first call, so that bad input leaves none behind.
+    """
+    with ExitStack() as stack:
+
+        @cache
+        def claim() -> Path:
+            return from_root(comm, lambda: stack.enter_context(_locked(out, name, () if may_exist else files)))
+
+        if out and from_root(comm, out.exists):
+            claim()
+        yield claim
+
+
+@contextmanager
+def _locked(out: Path | None, name: str, forbidden: Sequence[str]) -> Iterator[Path]:
     try:
         folder = _fresh(name) if out is None else out
         folder.mkdir(parents=True, exist_ok=True)
@@ -47,13 +67,10 @@ def claimed(
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InputError(
-                f"--out: another run is writing to {folder}; wait for it, or choose another folder"
-            ) from None
+            raise InputError(f"--out: another run is writing to {folder}; wait, or choose another folder") from None
         except OSError:
             pass  # some network file systems have no locks
-        present = [] if keep else [path for pattern in files for path in sorted(folder.glob(pattern))]
-        if present and not overwrite:
+        if present := [path for pattern in forbidden for path in sorted(folder.glob(pattern))]:
             raise InputError(f"--out: {present[0]} exists already; choose another folder, or add --overwrite")
         yield folder
     finally:

@@ -5,10 +5,9 @@ from pathlib import Path
 from time import monotonic
 
 import numpy as np
-from dolfinx import fem
 
 from ..field import Field
-from ..forms.assembly import assign, owned
+from ..forms.assembly import owned
 from ..parallel import anywhere, from_root, joined, on_root
 from ..simulation import Simulation
 from ..solvers.stepping import State
@@ -34,12 +33,14 @@ class Recorder:
 
     def resume(self, checkpoint: Checkpoint) -> None:
         simulation = self._simulation
-        values = from_root(self._comm, lambda: checkpoint.values_at(self._template.points))
-        u = simulation.function()
-        assign(u, values[slice(*u.function_space.dofmap.index_map.local_range)])
-        same = fem.Function(simulation.problem.V)  # which differs from u's space if it is periodic
-        same.x.array[same.function_space.dofmap.list] = u.x.array[u.function_space.dofmap.list]
-        simulation.state = State(owned(same).copy(), **checkpoint.state)
+        V, ordinary = simulation.problem.V, simulation.function().function_space  # they differ if V is periodic
+        numbers = ordinary.dofmap.index_map.local_to_global(ordinary.dofmap.list.ravel())
+        places = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, dtype=int)
+        places[V.dofmap.list.ravel()] = from_root(self._comm, lambda: checkpoint.places_of(self._template.points))[
+            numbers
+        ]
+        own = places[: len(simulation.state.u)]
+        simulation.state = State(checkpoint.u[own], checkpoint.change[own], **checkpoint.state)
         simulation.history, simulation.earlier, self._series = checkpoint.history, checkpoint.counts, checkpoint.series
 
     def after_step(self, is_saved: bool) -> None:
@@ -69,7 +70,7 @@ class Recorder:
     def _write(self, name: str | None) -> None:
         """Write the present state under this name, if there is one, and a checkpoint."""
         simulation, state = self._simulation, self._simulation.state
-        values = {"u": self._gathered(state.u)}
+        values, change = {"u": self._gathered(state.u)}, self._gathered(state.change)
         values |= {f"mode_{k}": self._gathered(mode) for k, mode in enumerate(simulation.problem.modes, start=1)}
         listed = [*self._series, (state.t, name)] if name else self._series
         if name != _LAST:
@@ -79,9 +80,9 @@ class Recorder:
             if name:
                 write_field(self._folder, name, replace(self._template, values=values))
             if simulation.time:
-                numbers = {key: value for key, value in vars(state).items() if key != "u"}
+                numbers = {key: value for key, value in vars(state).items() if key not in ("u", "change")}
                 saved = (simulation.history, numbers, simulation.counts(), self._series)
-                Checkpoint(self._template.points, values["u"], *saved).write(self._folder)
+                Checkpoint(self._template.points, values["u"], change, *saved).write(self._folder)
             if name:
                 write_series(self._folder, listed)
 
