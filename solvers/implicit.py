@@ -65,9 +65,9 @@ class Implicit[E: Equation](Discretisation[E]):
         r[self.fixed] = 0
         return r, self._size
 
-    def linearise(self, iteration: int) -> np.ndarray:
+    def linearise(self, iteration: int, is_fast: bool) -> np.ndarray:
         frequency = float(self.frequency)
-        if not self._is_linear or abs(frequency - self._assembled_for) > 1e-11 * frequency:
+        if not (self._is_linear or is_fast) or abs(frequency - self._assembled_for) > 1e-11 * frequency:
             self.matrix.set(self.matrix.entries(self._derivative))
             self._assembled_for = frequency
         return self.matrix.diagonal

@@ -28,8 +28,11 @@ class System(Protocol):
     def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
         """r, and the size of the terms that must cancel in it."""
 
-    def linearise(self, iteration: int) -> np.ndarray:
-        """Update the Jacobian to the w of the last residual, and return its diagonal."""
+    def linearise(self, iteration: int, is_fast: bool) -> np.ndarray:
+        """Update the Jacobian to the w of the last residual, and return its diagonal.
+
+        `is_fast` says that the last iteration did so well that its Jacobian would probably serve again.
+        """
 
     def solve_linear(self, r: np.ndarray, tolerance: float) -> np.ndarray | None:
         """J⁻¹ r to the relative tolerance; None if that fails."""
@@ -40,7 +43,7 @@ class Newton:
 
     def __init__(self, system: System, size: int) -> None:
         self._system, self._comm, self._size = system, system.comm, size
-        self.iterations = 0
+        self.iterations, self._is_fast = 0, False
         self._x = PETSc.Vec().createMPI(system.jacobian.getSizes()[0], comm=self._comm)
         self._snes = snes = PETSc.SNES().create(self._comm)
         snes.setFunction(self._function, self._x.duplicate())
@@ -94,12 +97,12 @@ class Newton:
             f.array[: self._size] = self._r
 
     def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
-        self._diagonal = abs(self._system.linearise(snes.getIterationNumber()))
+        self._diagonal = abs(self._system.linearise(snes.getIterationNumber(), self._is_fast))
 
     def _direction(self, pc: PETSc.PC, f: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve no more accurately than the next residual can show, or than the last one needs."""
         relative = self._norm / max(self._terms, self._norm)
-        tolerance = min(max(min(relative, 1e-3), 0.3 * self._tolerance / relative), 0.03)
+        tolerance = min(max(min(relative, 1e-3), 0.1 * self._tolerance / relative), 0.03)
         step = self._system.solve_linear(self._r, 1e-4 if self._polishing else tolerance)
         self._is_stuck = step is None
         y.array_w[:] = 0
@@ -121,7 +124,9 @@ class Newton:
             return _Reason.CONVERGED_FNORM_ABS
         if self._is_stuck:
             return _Reason.DIVERGED_LINEAR_SOLVE
-        if iteration:
+        if not iteration:
+            self._first = self._norm
+        else:
             as_whole, everywhere = self._is_converged()
             self._polishing += as_whole
             # Where the equation degenerates, as for large p on a flat region, rounding may forbid the second.
@@ -147,6 +152,9 @@ class Newton:
             else:
                 while not self._norm < (1 - 1e-4 * length) * start and length > 1e-4:
                     slope(length := length / 2)
+        # Would the same gain again reach the tolerance: in this solve, or in one that starts as this one did?
+        gain, goal = self._norm / start, self._tolerance * self._terms
+        self._is_fast = length == 1 and gain < 0.03 and gain * (self._norm if self._norm > goal else self._first) < goal
         y.array[: self._size] = length * step
         return True
 

@@ -22,7 +22,7 @@ from .equation import Equation
 from .newton import Newton
 from .p_laplace_system import PLaplaceSystem
 
-_TOLERANCE = 1e-8
+_STEP_TOLERANCE, _STEADY_TOLERANCE = 1e-7, 1e-9
 
 
 @dataclass(kw_only=True)
@@ -98,7 +98,8 @@ class DiscretePLaplace(Discretisation[NonlocalPLaplace]):
         """Solve the true problem, and again if the solution proves far smaller than the regularisation assumed."""
         while True:
             epsilon = self.system.regularise(w, is_close=is_close)
-            w = self._newton.solve(w, min(_TOLERANCE, self.accuracy), most)
+            tolerance = _STEP_TOLERANCE if float(self._has_time) else _STEADY_TOLERANCE
+            w = self._newton.solve(w, min(tolerance, self.accuracy), most)
             if self.system.regularise(w, is_close=True) > epsilon / 10:
                 return w
 

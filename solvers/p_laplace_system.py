@@ -36,6 +36,7 @@ class PLaplaceSystem:
         self.comm, self._fixed, self._mass, self._p, self._a = V.mesh.comm, fixed, mass, p, a
         self._forms = PLaplaceForms(V)
         self._forms.p.value, self._unit = p, 1.0
+        self._assembled_at = 0.0  # the x at which the entries of ∂G/∂w were last assembled
         self._dual = self._forms.dual if p < 2 else None
         self._matrix = SparseMatrix(self._forms.jacobian, fixed)
         self._mass_entries = self._matrix.entries(compiled_form(terms.mass(V), V.mesh)).copy()
@@ -93,17 +94,15 @@ class PLaplaceSystem:
         size = self._load_size + norm(self.comm, inertia) + norm(self.comm, diffusion)
         return np.where(self._fixed, 0, inertia + diffusion - self._load), size
 
-    def linearise(self, iteration: int) -> np.ndarray:
-        forms, dual, q, x = self._forms, self._dual, float(self._forms.p), self._x
-        forms.floor.value = _FLOOR * (x / self._unit / self._volume) ** (1 - 2 / q) if q > 2 else 0
-        is_exact = dual is None or (iteration == 0 and self._is_close)
-        if dual and not is_exact:
-            if iteration:
-                dual.update()
-            else:
-                dual.sigma.x.array[:] = 0  # so that the first step only freezes the coefficient, which is safe
-        forms.is_exact.value = is_exact
-        self._assemble(dual.jacobian if dual and not is_exact else forms.jacobian, self._weight * self._unit)
+    def linearise(self, iteration: int, is_fast: bool) -> np.ndarray:
+        q, x = float(self._forms.p), self._x
+        # While Newton's method converges fast, the old entries will do: G is homogeneous, so scale them.
+        if not (is_fast and self._is_close and self._assembled_at > 0 and 0.5 < x / self._assembled_at < 2):
+            self._assemble(iteration)
+        else:
+            self._forms.is_exact.value = True
+        growth = (x / self._assembled_at) ** (1 - 2 / q) if self._assembled_at > 0 else 1.0
+        self._set_matrix(self._weight * self._unit * growth)
 
         row, weight = q * self._G * ~self._fixed, np.nan_to_num(self._a.slope(x) / q, posinf=0, neginf=0)
         # By homogeneity the matrix is positive definite while a(x) x^(1 − 1/p) increases. Beyond that, find out, and
@@ -115,11 +114,22 @@ class PLaplaceSystem:
         self._bordered.set_borders(weight, row)
         return self._matrix.diagonal
 
-    def _assemble(self, form: fem.Form, weight: float) -> None:
-        entries = self._matrix.entries(form)
-        entries *= weight
-        entries += self._mass_entries / self._stage.gamma
-        self._matrix.set(entries)
+    def _assemble(self, iteration: int) -> None:
+        """∂G/∂w; or for p < 2, once the guess has proved not to be close, its primal-dual counterpart."""
+        forms, dual, q = self._forms, self._dual, float(self._forms.p)
+        forms.floor.value = _FLOOR * (self._x / self._unit / self._volume) ** (1 - 2 / q) if q > 2 else 0
+        if dual and (iteration or not self._is_close):
+            if iteration:
+                dual.update()
+            else:
+                dual.sigma.x.array[:] = 0  # so that the first step only freezes the coefficient, which is safe
+            forms.is_exact.value, self._entries = False, self._matrix.entries(dual.jacobian)
+        else:
+            forms.is_exact.value, self._entries = True, self._matrix.entries(forms.jacobian)
+        self._assembled_at = self._x
+
+    def _set_matrix(self, weight: float) -> None:
+        self._matrix.set(weight * self._entries + self._mass_entries / self._stage.gamma)
 
     def solve_linear(self, r: np.ndarray, tolerance: float) -> np.ndarray | None:
         step = self._bordered.solve(r, tolerance)
@@ -137,13 +147,13 @@ class PLaplaceSystem:
         forms.floor.value, forms.epsilon.value = 0, 1
         with self.exponent(2, 1):
             pull, inertia = self._diffusion(lift)[0], self._inertia(lift)
-            stiffness = self._matrix.entries(forms.jacobian).copy()
+            self._entries, self._assembled_at = self._matrix.entries(forms.jacobian), 0.0
         best = math.inf, lift, 0.0
 
         def mismatch(k: float) -> float:
             """log κ − log(a g^(p−2)), which increases with k = log κ."""
             nonlocal best
-            self._matrix.set(math.exp(k) * stiffness + self._mass_entries / self._stage.gamma)
+            self._set_matrix(math.exp(k))
             step = self.solver.solve(self._matrix.mat, (inertia + math.exp(k) * pull - self._load) * ~self._fixed, 1e-8)
             w = lift if step is None else lift - step
             if (height := greatest(self.comm, abs(w)) / self._diameter) == 0:
