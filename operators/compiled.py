@@ -62,10 +62,13 @@ def raise_to(values: np.ndarray, count: int, power: float) -> None:
         m = _as_float((bits & _MANTISSA) + _ROOT_HALF)
         z = (m - 1) / (m + 1)
         q = z * z
-        log = z * (a[0] + q * (a[1] + q * (a[2] + q * (a[3] + q * (a[4] + q * (a[5] + q * a[6]))))))
-        y = power * (e + log)
-        whole = np.rint(y)
-        f = y - whole
-        high = b[5] + f * (b[6] + f * (b[7] + f * (b[8] + f * (b[9] + f * b[10]))))
-        fraction = b[0] + f * (b[1] + f * (b[2] + f * (b[3] + f * (b[4] + f * high))))
-        values[i] = fraction * _as_float(_as_bits(whole + (2.0**52 + 1023)) << _52)
+        r = q * q
+        log = z * ((a[0] + q * a[1]) + r * ((a[2] + q * a[3]) + r * ((a[4] + q * a[5]) + r * a[6])))
+        values[i] = power * (e + log)
+    for i in range(count):  # two short loops keep the processor's pipelines fuller than one long one
+        whole = np.rint(values[i])
+        f = values[i] - whole
+        g = f * f
+        even = b[0] + g * (b[2] + g * (b[4] + g * (b[6] + g * (b[8] + g * b[10]))))
+        odd = b[1] + g * (b[3] + g * (b[5] + g * (b[7] + g * b[9])))
+        values[i] = (even + f * odd) * _as_float(_as_bits(whole + (2.0**52 + 1023)) << _52)

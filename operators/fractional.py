@@ -12,7 +12,7 @@ from .cells import Cells, require_space
 from .shell import on_first_rank, shell_matrix
 from .toeplitz import fractional_entries, fractional_product
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-5
 
 
 def checked_tolerance(key: str, tolerance: float) -> float:
@@ -40,7 +40,7 @@ def fractional_laplacian(
     Args:
         V: P1 on any mesh of intervals or triangles.
         s: The order, between 0 and 1.
-        tolerance: The relative error, in the energy norm, that compression may cause.
+        tolerance: About the relative error, in the energy norm, that compression may cause in a solution.
         dense: True asks for a dense matrix whatever the size, and False rules it out.
     """
     s, tolerance = checks.number("s", s, above=0, below=1), checked_tolerance("tolerance", tolerance)

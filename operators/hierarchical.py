@@ -63,7 +63,7 @@ def _order(cells: Cells, kernel: Kernel, tolerance: float) -> int:
     sizes = cells.volumes ** (1 / cells.dim)
     spread = cells.volumes.sum() ** (1 / cells.dim) / sizes.min()
     digits = -math.log10(tolerance) + max(kernel.beta + cells.dim - 1, 0) * min(math.log10(spread), 6) / 2
-    return min(math.ceil(1.5 * digits) + (3 if cells.dim == 1 else -1), 24)
+    return min(math.ceil(1.65 * digits - 0.3) + (4 if cells.dim == 1 else 0), 24)
 
 
 def _dense_term(cells: Cells, kernel: Kernel, tolerance: float) -> np.ndarray:

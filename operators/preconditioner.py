@@ -13,7 +13,7 @@ from .cells import Cells
 from .fractional import fractional_cells
 from .shell import shell_matrix
 
-_SPACING = 40  # the most by which one shift exceeds the one before
+_SPACING = 100  # the most by which one shift exceeds the one before
 
 
 class FractionalPreconditioner:
@@ -72,6 +72,7 @@ class _ShiftedSolves:
         highest = max((d + 1) * np.trace(stiffness, axis1=1, axis2=2).max(), 10 * lowest)
         self._spectrum = np.geomspace(lowest, 2 * highest, 200)
         count = math.ceil(math.log(highest / lowest) / math.log(_SPACING)) + 1
+        count += count % 2  # so that two ranks get equal shares
         self._shifts = np.geomspace(lowest / 2, highest, count)
         self._shifts[0] = 0.0 if s > 0.5 else self._shifts[0]
 
@@ -81,7 +82,11 @@ class _ShiftedSolves:
         entries = (cells.volumes[:, None, None] * (stiffness + 1j * mass)).ravel()  # K and M on one pattern
         both = sparse.csr_array((entries[kept], (rows[kept], columns[kept])), shape=(len(self._free),) * 2)
         mine = range(cells.comm.rank, count if len(self._free) else 0, cells.comm.size)
-        self._factors = {j: _cholesky(both, both.data.real + self._shifts[j] * both.data.imag) for j in mine}
+        if mine:
+            order = _petsc(both.real).getOrdering("rcm" if d == 1 else "nd")[0].getIndices()
+            self._free, both = self._free[order], both[order][:, order]
+            both.sort_indices()
+        self._factors = {j: _factorised(both.real + self._shifts[j] * both.imag, j >= max(count - 2, 1)) for j in mine}
 
     def _weights(self, shift: float) -> np.ndarray:
         from scipy.optimize import nnls
@@ -104,13 +109,23 @@ class _ShiftedSolves:
         return y
 
 
-def _cholesky(pattern: sparse.csr_array, entries: np.ndarray) -> PETSc.PC:
-    structure = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType)
-    matrix = PETSc.Mat().createAIJ(pattern.shape, csr=(*structure, entries), comm=PETSc.COMM_SELF)
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
+def _petsc(matrix: sparse.csr_array) -> PETSc.Mat:
+    csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), np.ascontiguousarray(matrix.data)
+    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
+
+
+def _factorised(matrix: sparse.csr_array, is_local: bool) -> PETSc.PC:
+    """Factors in the given order. If the inverse `is_local`, fading within a few cells, little fill is needed."""
     pc = PETSc.PC().create(PETSc.COMM_SELF)
-    pc.setOperators(matrix)
-    pc.setType(PETSc.PC.Type.CHOLESKY)
-    pc.setFactorOrdering("nd")
+    pc.setOperators(_petsc(matrix))
+    if is_local or matrix.shape[0] < 80_000 or matrix.nnz < 4 * matrix.shape[0]:
+        pc.setType(PETSc.PC.Type.ICC if is_local else PETSc.PC.Type.LU)  # PETSc's LU is faster than its Cholesky
+        pc.setFactorOrdering("natural")
+        pc.setFactorLevels(2)
+        pc.setFactorPivot(zeropivot=1e-300)
+    else:
+        pc.getOperators()[0].setOption(PETSc.Mat.Option.SPD, True)
+        pc.setType(PETSc.PC.Type.CHOLESKY)
+        pc.setFactorSolverType("mumps")
     pc.setUp()
     return pc

@@ -6,7 +6,7 @@ import numpy as np
 
 from .cells import Cells
 
-_LEAF = {1: 12, 2: 40}  # a box with more cells than this is split
+_LEAF = {1: 8, 2: 32}  # a box with more cells than this is split
 _GAP = {1: 0.7, 2: 0.4}  # boxes are far when this fraction of the larger one's width lies between them
 
 
