@@ -68,12 +68,12 @@ class Discretisation[E: Equation](ABC):
         return {}
 
     def prepare(self, end: float) -> None:
-        """Compile what all stages need, and refuse data that are not finite before any work is done."""
+        """Compile what all stages need, and refuse data that are not finite before any work is done. Steady: end = 0."""
         for t in (end, end / 2) if end else (0.0,):
             self.boundary_values(t)
             self.load(t)
             if self.exact is not None:
-                exact = require_finite("model.exact", self.exact_values(), self.V, ~self.fixed, f" at t = {t:g}")
+                exact = require_finite("model.exact", self.exact_values(), self.V, ~self.fixed, self._when)
         if self.equation.is_manufactured:
             gap = greatest(self.comm, np.nan_to_num(abs(exact[self.fixed] - self.boundary.values())))
             if gap > 1e-2 * greatest(self.comm, np.nan_to_num(abs(exact))):
@@ -107,7 +107,7 @@ class Discretisation[E: Equation](ABC):
         self.clock.value = t
         load = np.zeros(len(self.fixed))
         for key, term in self._load_terms:
-            load += require_finite(key, term(), self.V, ~self.fixed, f" at t = {t:g}" if t else "")
+            load += require_finite(key, term(), self.V, ~self.fixed, self._when)
         load[self.fixed] = 0
         return load
 
@@ -127,7 +127,7 @@ class Discretisation[E: Equation](ABC):
         else:
             source = in_space("model.source", self.equation.source, self.V, self.t)
             if not isinstance(source, fem.Constant):  # quadrature points would miss a pole at a node
-                require_finite("model.source", NodalValues(source, self.V)(), self.V, self._is_inner)
+                require_finite("model.source", NodalValues(source, self.V)(), self.V, self._is_inner, self._when)
             found = [("model.source", self._tested(source, self.dx))]
         for ds, given in self.boundary.fluxes:
             flux = given
@@ -138,6 +138,10 @@ class Discretisation[E: Equation](ABC):
                     flux = flux - exact
             found.append(("boundary.flux", VectorForm(expanded(flux, self.mesh) * self.v * ds, self.V)))
         return found
+
+    @property
+    def _when(self) -> str:
+        return f" at t = {float(self.clock):g}" if float(self.clock) else ""
 
     @property
     def _is_inner(self) -> np.ndarray:

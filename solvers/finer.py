@@ -22,7 +22,8 @@ class Finer:
         for _ in range(4 - dim):
             mesh.topology.create_entities(1)
             mesh, parent, _ = dmesh.refine(mesh, partitioner=None)  # each cell stays on its parent's rank
-            parents = parents[parent[: mesh.topology.index_map(dim).size_local]]
+            cells = mesh.topology.index_map(dim)
+            parents = parents[parent[mesh.topology.original_cell_index[: cells.size_local] - cells.local_range[0]]]
         degree = coarse.ufl_element().degree
         self.V = periodic_space(mesh, degree) if is_periodic(coarse) else fem.functionspace(mesh, ("Lagrange", degree))
         self._clock = fem.Constant(mesh, 0.0)

@@ -54,6 +54,8 @@ class Fowler(Equation):
 class DiscreteFowler(Implicit[Fowler]):
     """GMRES sees the whole Jacobian, and is preconditioned by its local part, which has the higher order."""
 
+    advice = "short waves may be growing faster than the mesh resolves, so try a greater model.viscosity"
+
     def __init__(self, equation: Fowler, V: fem.FunctionSpace) -> None:
         super().__init__(equation, V)
         self._operator = partial(fowler, order=equation.order, kernel=equation.kernel)

@@ -46,13 +46,15 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
     It sees only the unknowns off the boundary, scaled so that A has a diagonal of about 1 on any graded mesh.
     """
 
+    def prepare(self, end: float) -> None:
+        self._size = int(total(self.comm, (~self.fixed).sum()))
+        if self.equation.count > self._size:
+            raise InputError(f"model.count: this mesh has only {self._size} modes; ask for fewer, or refine it")
+
     def solve_steady(self) -> np.ndarray:
         from slepc4py import SLEPc
 
         count, free = self.equation.count, ~self.fixed
-        size = int(total(self.comm, free.sum()))
-        if count > size:
-            raise InputError(f"model.count: this mesh has only {size} modes; ask for fewer, or refine it")
         volumes, power = product(self.mass, np.ones(len(free))), 2 * self.equation.s / self.mesh.topology.dim
         scale, unit = volumes[free] ** ((power - 1) / 2), total(self.comm, volumes.sum()) ** -power
 
@@ -75,7 +77,7 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
         eps.setDimensions(count)
-        if size < 6 * (count + block):  # too few unknowns for a block method
+        if self._size < 6 * (count + block):  # too few unknowns for a block method
             eps.setOperators(self._dense(stiffness), self._dense(mass))
             eps.setType(SLEPc.EPS.Type.LAPACK)
         else:

@@ -6,6 +6,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
+from ..errors import ConvergenceError
 from ..forms.assembly import SparseMatrix, VectorForm, assign
 from ..forms.compiler import compiled_form
 from ..parallel import norm
@@ -21,6 +22,8 @@ class Implicit[E: Equation](Discretisation[E]):
     """A subclass writes its form in `w` and `rate`, and hands it to `set_form`. UFL derives the Jacobian."""
 
     is_monotone = False
+    advice: str
+    """What to try when Newton's method fails."""
 
     def __init__(self, equation: E, V: fem.FunctionSpace) -> None:
         super().__init__(equation, V)
@@ -52,6 +55,8 @@ class Implicit[E: Equation](Discretisation[E]):
     def iterate(self, guess: np.ndarray) -> np.ndarray:
         try:
             return self._newton.solve(guess, min(_TOLERANCE, self.accuracy))
+        except ConvergenceError as error:
+            raise ConvergenceError(f"{error}; {self.advice}") from None
         finally:
             self.newton_iterations, self.linear_iterations = self._newton.iterations, self._linear.iterations
 

@@ -64,11 +64,11 @@ class DiscretePLaplace(Discretisation[NonlocalPLaplace]):
         self.system = PLaplaceSystem(V, self.fixed, self.mass, equation.p, self._a)
         self._newton = Newton(self.system, len(self.fixed))
 
-    def solve_steady(self) -> np.ndarray:
-        if not anywhere(self.comm, self.fixed.any()):
+    def prepare(self, end: float) -> None:
+        if not end and not anywhere(self.comm, self.fixed.any()):
             raise InputError("boundary: with no value given anywhere, a steady solution is not unique; give one")
-        self._has_time.value = 0
-        return super().solve_steady()
+        self._has_time.value = end > 0
+        super().prepare(end)
 
     def solve_stage(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
         system = self.system

@@ -47,6 +47,7 @@ class Pseudoparabolic(Equation):
 
 class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
     is_monotone = True
+    advice = "check that model.f increases and can balance the source, and that model.a and model.b stay finite"
 
     def __init__(self, equation: Pseudoparabolic, V: fem.FunctionSpace) -> None:
         super().__init__(equation, V)

@@ -1,5 +1,6 @@
 """The progress bar: on a terminal, and only once a run has lasted a second."""
 
+import shutil
 import sys
 from collections.abc import Generator
 
@@ -14,7 +15,9 @@ def progress(simulation: Simulation) -> Generator[bool, None, None]:
     from tqdm import tqdm
 
     layout = "t = {n:<9.4g} {percentage:3.0f}% |{bar}| {elapsed} < {remaining}"
-    with tqdm(total=simulation.time.end, initial=simulation.state.t, bar_format=layout, delay=1, leave=False) as bar:
+    columns, rows = shutil.get_terminal_size()  # tqdm would show nothing on a terminal that reports no size
+    look = {"bar_format": layout, "ncols": min(columns, 100), "nrows": rows, "delay": 1, "leave": False}
+    with tqdm(total=simulation.time.end, initial=simulation.state.t, **look) as bar:
         for is_saved in simulation.steps():
             bar.update(min(simulation.state.t - bar.n, (bar.total - bar.n) * (1 - 1e-12)))
             yield is_saved

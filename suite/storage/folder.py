@@ -62,7 +62,9 @@ def _locked(out: Path | None, name: str, forbidden: Sequence[str]) -> Iterator[P
             raise PermissionError(0, "Permission denied")
         handle = os.open(folder, os.O_RDONLY)
     except OSError as error:
-        raise InputError(f"--out: cannot write to {out or RESULTS}: {error.strerror}; choose another folder") from None
+        raise InputError(
+            f"--out: cannot write to {out or RESULTS}: {error.strerror}; choose another folder, or in a container add --user"
+        ) from None
     try:
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -1,0 +1,40 @@
+# docker build -t nonlocalx .
+# docker run --rm --user "$(id -u):$(id -g)" -v "$PWD":/work nonlocalx solve case.toml
+ARG BASE=debian:trixie-slim
+
+FROM ${BASE} AS system
+# The forms are compiled at run time, so the compiler stays. The libraries are for gmsh and for off-screen OpenGL.
+RUN apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
+        python3 libpython3-dev gcc libc6-dev libgomp1 libglu1-mesa libgl1 libegl1 libxcursor1 libxft2 libxinerama1 \
+    && rm -rf /var/lib/apt/lists/* /var/cache/apt/* /usr/share/doc /usr/share/man /usr/share/locale \
+        /usr/lib/python3*/config-*/*.a /usr/lib/*/lib?*san.so* /usr/lib/gcc/*/*/lib?*san.a \
+        /usr/libexec/gcc/*/*/lto1 /usr/bin/*lto-dump*
+
+FROM system AS build
+RUN apt-get update && apt-get install -y --no-install-recommends python3-venv ca-certificates
+COPY constraints.txt pyproject.toml README.md LICENSE /source/
+COPY cases /source/cases
+COPY forms /source/forms
+COPY meshes /source/meshes
+COPY operators /source/operators
+COPY solvers /source/solvers
+COPY suite /source/suite
+RUN python3 -m venv /opt/nonlocalx \
+    && /opt/nonlocalx/bin/pip install --no-cache-dir --constraint /source/constraints.txt /source \
+    && /opt/nonlocalx/bin/pip uninstall --yes pip \
+    && cd /opt/nonlocalx && rm -rf share/doc share/man \
+    && cd lib/python3*/site-packages && find scipy matplotlib numba h5py -type d -name tests -prune -exec rm -rf {} +
+RUN printf '%s\n' '#!/bin/sh' \
+        'case $1 in mpirun | python | bash) exec "$@" ;; *) exec nonlocalx "$@" ;; esac' >/opt/nonlocalx/bin/entrypoint \
+    && chmod +x /opt/nonlocalx/bin/entrypoint
+
+FROM system
+COPY --from=build /opt/nonlocalx /opt/nonlocalx
+RUN mkdir -m 1777 /work /cache
+# Any user id will do: nothing needs a home folder or an entry in /etc/passwd.
+ENV PATH=/opt/nonlocalx/bin:$PATH HOME=/tmp XDG_CACHE_HOME=/cache LANG=C.UTF-8
+USER 1000:1000
+WORKDIR /work
+ENTRYPOINT ["entrypoint"]
+CMD ["--help"]

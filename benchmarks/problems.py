@@ -1,0 +1,103 @@
+"""One measurement, printed as JSON: python problems.py NAME ARGUMENTS..."""
+
+import json
+import math
+import resource
+import sys
+from time import perf_counter
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from scipy import linalg
+
+import nonlocalx as nx
+from nonlocalx.forms.assembly import dof_points
+
+DUNE = nx.Fowler(viscosity=0.1, initial="exp(-50*(x + 0.2)^2)")
+DUNE_STEP, SQUARE = 0.001, [[0, 1], [0, 1]]
+
+
+def timed(equation, make, small, large, time=None):
+    """Set-up, solve and summary on the large mesh, after the same on the small one."""
+    nx.solve(equation, make(small), time)
+    start = perf_counter()
+    mesh = make(large)
+    MPI.COMM_WORLD.barrier()
+    meshed = perf_counter()
+    u = nx.solve(equation, mesh, time)
+    return u.summary | {
+        "seconds": perf_counter() - meshed,
+        "mesh": meshed - start,
+        "phases": u.summary["seconds"],
+        "history": u.history,
+    }
+
+
+def fowler(cells):
+    run = timed(DUNE, lambda n: nx.meshes.interval([-1, 1], n), 16, cells, nx.Time(end=20 * DUNE_STEP, steps=20))
+    return {"seconds": run["phases"]["solve"] / 20, "check": run["history"]["max"][2]}
+
+
+def fowler_dense(cells):
+    """Two of the same steps, with LAPACK's LU in each Newton iteration. Only the factorisations and solves are timed."""
+    V = fem.functionspace(nx.meshes.interval([-1, 1], cells), ("Lagrange", 1))
+    order = np.argsort(dof_points(V)[:, 0])[1:-1]
+    x, h, nonlocal_term = dof_points(V)[order, 0], 2 / cells, nx.operators.fowler(V, dense=True)
+
+    def band(*values):
+        return sum(value * np.eye(len(x), k=k) for k, value in enumerate(values, start=-1))
+
+    mass = h / 6 * band(1, 4, 1)
+    linear = 2 / DUNE_STEP * mass + 0.1 / h * band(-1, 2, -1) - nonlocal_term.getDenseArray()[np.ix_(order, order)]
+    u, seconds = np.exp(-50 * (x + 0.2) ** 2), 0.0
+    for _ in range(2):
+        w, load = u.copy(), 2 / DUNE_STEP * mass @ u
+        while True:
+            left, right = np.append(0, w[:-1]), np.append(w[1:], 0)
+            residual = linear @ w + (right - left) * (left + w + right) / 6 - load
+            if linalg.norm(residual) < 1e-9 * linalg.norm(load):
+                break
+            jacobian = (
+                linear
+                + (np.diag(right - left) + np.diag((w + 2 * right)[:-1], 1) - np.diag((w + 2 * left)[1:], -1)) / 6
+            )
+            start = perf_counter()
+            w -= linalg.lu_solve(linalg.lu_factor(jacobian, check_finite=False), residual)
+            seconds += perf_counter() - start
+        u = 2 * w - u
+    return {"seconds": seconds / 2, "check": u.max()}
+
+
+def interval(cells, grading):
+    run = timed(
+        nx.FractionalPoisson(s=0.75, source=1), lambda n: nx.meshes.interval([-1, 1], n, grading=grading), 512, cells
+    )
+    return run | {"unknowns": cells - 1}
+
+
+def disc(size):
+    run = timed(nx.FractionalPoisson(s=0.75, source=1), nx.meshes.disc, 0.1, size)
+    exact = math.pi / (4**0.75 * math.gamma(1.75) * math.gamma(2.75))
+    return run | {
+        "unknowns": run["dofs"] - 4 * math.ceil(math.pi / 2 / size),
+        "error": (exact - run["integral"]) ** 0.5,
+    }
+
+
+def p_laplace(cells, steps, p, separable=1):
+    exact = "x*y*(1 - x)*(1 - y)*" + ("exp(-t)" if separable else "exp(0*x - t)")
+    equation = nx.NonlocalPLaplace(p=p, a="3 + sin(s)", exact=exact, source="manufactured")
+    return timed(equation, lambda n: nx.meshes.rectangle(SQUARE, n), 8, cells, nx.Time(end=1, steps=steps))
+
+
+def barenblatt(cells):
+    equation = nx.Pseudoparabolic(f="where(r > 0, r/10, 10*r)", b=0.05, source="sin(2*pi*x)")
+    return timed(equation, lambda n: nx.meshes.rectangle(SQUARE, n), 8, cells, nx.Time(end=0.2, steps=20))
+
+
+result = globals()[sys.argv[1]](*map(json.loads, sys.argv[2:]))
+result["megabytes"] = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6)
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(result))

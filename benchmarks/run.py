@@ -1,0 +1,145 @@
+"""Run the benchmarks, and print the table of docs/performance.md.
+
+    ./run benchmark [NAME ...] [--peer PYTHON] [--repeat N]
+
+Each measurement is a process of its own, with one thread for each rank. It solves a small problem first, so that
+nothing is compiled while the clock runs.
+"""
+
+import argparse
+import json
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+HERE = Path(__file__).parent
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+def measure(*command, ranks=1, python=sys.executable):
+    mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    script, *arguments = command if str(command[0]).endswith(".py") else ("problems.py", *command)
+    words = [*([mpirun, "-n", ranks] if ranks > 1 else []), python, HERE / script, *arguments]
+    done = subprocess.run(list(map(str, words)), env=ONE_THREAD, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def fastest(*measurements):
+    """The best of several turns at each measurement. They alternate, so that noise hits them alike."""
+    turns = [[measure(*command, **options) for command, options in measurements] for _ in range(OPTIONS.repeat)]
+    return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*turns, strict=True)]
+
+
+def best(*command):
+    return fastest((command, {}))[0]
+
+
+def cost(run):
+    return f"{run['seconds']:.3g} s, {run['megabytes']:,.0f} MB"
+
+
+def two_ranks(*command):
+    one, two = fastest((command, {}), (command, {"ranks": 2}))
+    return (
+        f"{two['seconds']:.3g} s on 2 ranks",
+        f"{one['seconds']:.3g} s on 1: **{one['seconds'] / two['seconds']:.2f}×**",
+    )
+
+
+def beside_peer(run, *arguments):
+    if not OPTIONS.peer:
+        return ""
+    peer = measure("pynucleus.py", *arguments, python=OPTIONS.peer)
+    error = f", error {peer['error']:.4f}" if "error" in peer else ""
+    return f"PyNucleus, {peer['unknowns']:,} unknowns{error}: {cost(peer)}: **{peer['seconds'] / run['seconds']:.0f}×**"
+
+
+def fowler():
+    fast, dense = best("fowler", 4096), measure("fowler_dense", 4096)
+    assert abs(fast["check"] - dense["check"]) < 1e-8
+    ratio = dense["seconds"] / fast["seconds"]
+    yield (
+        "Fowler, a step, 4,096 cells",
+        f"{1000 * fast['seconds']:.3g} ms",
+        f"dense Newton {dense['seconds']:.3g} s: **{ratio:.0f}×**",
+    )
+    small, large = fastest((("fowler", 10_000), {}), (("fowler", 100_000), {}))
+    yield (
+        "Fowler, a step, 100,000 cells",
+        f"{1000 * large['seconds']:.3g} ms",
+        f"{large['seconds'] / small['seconds']:.1f} times that at 10,000",
+    )
+
+
+def interval():
+    for cells, grading in ((2**18, 1), (2**20, 1), (2**14, 2)):
+        run = best("interval", cells, grading)
+        name = f"Fractional, {'graded ' if grading > 1 else ''}interval, {run['unknowns']:,} unknowns"
+        yield name, f"{cost(run)}, {run['linear_iterations']} iterations", ""
+
+
+def disc():
+    for size, refinements in ((0.036, 5), (0.0175, 6)):
+        run = best("disc", size)
+        yield (
+            f"Fractional, disc, {run['unknowns']:,} unknowns, error {run['error']:.4f}",
+            cost(run),
+            beside_peer(run, refinements),
+        )
+    yield "The same, 12,000 unknowns", *two_ranks("disc", 0.0175)
+    run = measure("disc", 0.0038)
+    yield (
+        f"Fractional, disc, {run['unknowns']:,} unknowns",
+        f"{cost(run)}, {run['linear_iterations']} iterations",
+        f"Gmsh takes {run['mesh']:.0f} s before that",
+    )
+
+
+def p_laplace():
+    for p in (3, 1.5):
+        run, plain = best("p_laplace", 256, 32, p), measure("plain_p_laplace.py", 256, 32, p)
+        beside = f"plain script, error {plain['l2_error']:.3e}: {plain['seconds']:.3g} s: **{plain['seconds'] / run['seconds']:.1f}×**"
+        yield f"p-Laplace, p = {p}, 256², 32 steps, error {run['l2_error']:.3e}", f"{run['seconds']:.3g} s", beside
+        general = measure("p_laplace", 256, 32, p, 0)
+        yield (
+            "The same, load assembled at every step",
+            f"{general['seconds']:.3g} s",
+            f"**{plain['seconds'] / general['seconds']:.1f}×**",
+        )
+    yield "p-Laplace, p = 3, 512², 32 steps", *two_ranks("p_laplace", 512, 32, 3)
+    runs = [measure("p_laplace", cells, 32, 3) for cells in (64, 256, 1024)]
+    counts = ", ".join(f"{run['linear_iterations'] / run['newton_iterations']:.1f}" for run in runs)
+    yield (
+        "p-Laplace, p = 3, 1024², 32 steps",
+        cost(runs[-1]),
+        f"CG iterations a Newton step at 64², 256², 1024²: {counts}",
+    )
+
+
+def barenblatt():
+    run = best("barenblatt", 256)
+    yield "Barenblatt, 256², 20 steps", cost(run), f"{run['newton_iterations']} Newton iterations"
+
+
+BENCHMARKS = {each.__name__.replace("_", "-"): each for each in (fowler, interval, disc, p_laplace, barenblatt)}
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser.add_argument("names", nargs="*", choices=BENCHMARKS, metavar="NAME", help=", ".join(BENCHMARKS))
+parser.add_argument("--peer", metavar="PYTHON", help="a Python that has PyNucleus")
+parser.add_argument("--repeat", type=int, default=3, metavar="N", help="turns at each short measurement (3)")
+OPTIONS = parser.parse_args()
+
+processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+print(
+    f"{processor[1] if processor else platform.machine()}, {os.cpu_count()} cores; Python {platform.python_version()}, numba {version('numba')}."
+)
+print(f"The best of {OPTIONS.repeat}, without meshing or compilation; runs of over 10 s once.\n")
+print("| Problem | nonlocalx | Beside it |\n|---|---|---|")
+for name in OPTIONS.names or BENCHMARKS:
+    for row in BENCHMARKS[name]():
+        print(f"| {' | '.join(row)} |", flush=True)

@@ -1,0 +1,34 @@
+import json
+
+import pytest
+from helpers import DUNE, ROOT, cli, python, run, write
+
+pytestmark = pytest.mark.parallel
+
+
+def test_every_equation_gives_the_same_on_one_rank_and_on_two():
+    figures = json.loads(run(python(ROOT / "tests/two_ranks.py", ranks=2)).stdout)
+    assert len(figures) == 16
+    for name, (two, one) in figures.items():
+        assert two == pytest.approx(one, rel=1e-6, abs=1e-10), name
+
+
+def test_an_error_that_all_ranks_share_is_printed_once():
+    error = cli("solve", write(DUNE), "--set", "model.initial=sqrt(0.9 - x)", ranks=2, status=2).stderr
+    assert error.count("model.initial is not finite") == 1
+
+
+def test_an_error_on_one_rank_ends_them_all():
+    script = """
+import sys
+from mpi4py import MPI
+from nonlocalx import cli
+from nonlocalx.solvers.schemes import Stepper
+if MPI.COMM_WORLD.rank == 1:
+    Stepper._guess = lambda *_: open("/no/such/file")
+sys.exit(cli.main(["solve", "case.toml"]))
+"""
+    write(DUNE)
+    error = run(python("-c", script, ranks=2), status=1).stderr
+    assert "/no/such/file" in error
+    assert "on rank 1" in error

@@ -1,0 +1,101 @@
+"""Saved series as pyvista reads them, and the pictures."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pyvista
+from helpers import CUBE, DUNE, SQUARE, TORSION, cli, write
+from PIL import Image
+
+import nonlocalx as nx
+from nonlocalx.plots import draw_run, surfaces
+
+QUADRATIC = """
+equation = "pseudoparabolic"
+model = { b = 1, exact = "(1 + t)*(x^2 + 1)", source = "manufactured" }
+boundary = { value = "exact" }
+time = { end = 1, steps = 4 }
+output = { every = 3 }
+domain = { shape = "rectangle", bounds = [[0, 1], [0, 1]], cells = 3, degree = 2 }
+"""
+
+
+def assert_reads_back(folder, dim):
+    """VTK interpolates within each cell, so a node in the wrong place would show."""
+    reader = pyvista.get_reader(f"{folder}/solution.pvd")
+    assert reader.time_values == [0, 0.75, 1]
+    points = np.random.default_rng(0).random((30, 3)) * (np.arange(3) < dim)
+    for t in reader.time_values:
+        reader.set_active_time_value(t)
+        sampled = pyvista.PolyData(points).sample(reader.read()[0])
+        assert sampled["vtkValidPointMask"].all()
+        np.testing.assert_allclose(sampled["u"], (1 + t) * (points[:, 0] ** 2 + 1), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("dim", "domain"),
+    [
+        (1, {"shape": "interval", "bounds": [0, 1]}),
+        *((2, {"shape": "rectangle", "bounds": SQUARE, "cell": cell}) for cell in ("triangle", "quadrilateral")),
+        *((3, {"shape": "box", "bounds": CUBE, "cell": cell}) for cell in ("tetrahedron", "hexahedron")),
+    ],
+)
+def test_a_series_of_degree_2_reads_back(dim, domain):
+    nx.solve_case(write(QUADRATIC), "out", changes={"domain": domain | {"cells": 2, "degree": 2}}, plots=False)
+    assert_reads_back("out", dim)
+
+
+def is_drawn(path):
+    pixels = np.array(Image.open(path).convert("RGB"), dtype=int)
+    return (np.ptp(pixels, axis=2) > 40).mean() > 0.002
+
+
+@pytest.mark.parallel
+def test_two_ranks_save_and_draw_the_whole_domain():
+    cli("solve", write(QUADRATIC), "--out", "two", ranks=2)
+    assert_reads_back("two", 2)
+    nx.solve_case("case.toml", "one")
+    one, two = (np.array(Image.open(f"{folder}/solution.png"), dtype=float) for folder in ("one", "two"))
+    assert is_drawn("two/solution.png")
+    assert abs(one - two).mean() < 0.5
+
+
+def test_plot_redraws_and_animates_without_the_case_file():
+    nx.solve_case(write(DUNE), "out", changes={"output.every": 4}, plots=False)
+    Path("case.toml").unlink()
+    cli("plot", "out", "--animate")
+    assert all(is_drawn(f"out/{name}.png") for name in ("solution", "space-time", "history"))
+    assert Image.open("out/animation.gif").n_frames == 4
+    assert "needs a display" in cli("plot", "out", "--show", status=2, DISPLAY="", WAYLAND_DISPLAY="").stderr
+
+
+@pytest.mark.parametrize(
+    "domain", [{"shape": "interval", "bounds": [0, 1], "cells": 40}, {"shape": "disc", "size": 0.2}]
+)
+def test_modes_are_saved_and_drawn(domain):
+    nx.solve_case({"equation": "fractional-eigen", "domain": domain, "model": {"s": 0.5, "count": 2}}, "out")
+    assert {"mode_1", "mode_2"} <= set(pyvista.read("out/fields/u_000000.vtu").point_data)
+    assert is_drawn("out/modes.png")
+
+
+def test_without_opengl_matplotlib_draws_and_says_so():
+    """Asked for a window class that cannot work here, VTK crashes as it does without OpenGL."""
+    done = cli("solve", write(TORSION), "--out", "out", VTK_DEFAULT_OPENGL_WINDOW="vtkXOpenGLRenderWindow", DISPLAY="")
+    assert "matplotlib draws" in done.stderr
+    assert is_drawn("out/solution.png")
+
+
+@pytest.mark.parametrize("has_opengl", [True, False])
+def test_slices_in_3d(has_opengl, monkeypatch):
+    if not has_opengl:
+        monkeypatch.setattr(surfaces, "rendered", lambda pictures: False)
+    nx.solve_case(write(TORSION), "out", changes={"domain": {"shape": "box", "bounds": CUBE, "cells": 4}}, plots=False)
+    assert draw_run(Path("out")) == [Path("out/solution.png")]
+    assert is_drawn("out/solution.png")
+
+
+def test_a_result_converts_to_a_grid():
+    u = nx.solve(nx.NonlocalPLaplace(p=2, source=1), nx.meshes.rectangle(SQUARE, 8, cell="quadrilateral"))
+    grid = u.to_pyvista()
+    assert (grid.n_cells, grid.area, grid["u"].max()) == pytest.approx((64, 1, u.summary["max"]))

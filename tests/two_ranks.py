@@ -1,0 +1,95 @@
+"""Run under mpirun by test_parallel: every problem on all ranks, and again on each rank alone."""
+
+import json
+
+from mpi4py import MPI
+
+from dolfinx import mesh as dmesh
+
+import nonlocalx as nx
+from nonlocalx import meshes
+
+SQUARE, CUBE, TIME = [[0, 1]] * 2, [[0, 1]] * 3, nx.Time(end=0.05, steps=4)
+DUNE = nx.Fowler(viscosity=0.1, initial="exp(-50*x^2)")
+KINK = {"f": "where(r > 0, r/10, 10*r)", "source": "sin(6*x)"}
+SIDES = {"left": {"value": "t"}, "right": {"flux": "1"}}
+PROBLEMS = {
+    "fowler": (DUNE, lambda comm: meshes.interval([-1, 1], 50, comm=comm), TIME, {"degree": 2}),
+    "fowler, periodic": (
+        DUNE,
+        lambda comm: meshes.interval([-1, 1], 50, grading=2, comm=comm),
+        TIME,
+        {"periodic": True},
+    ),
+    "fowler, graded": (DUNE, lambda comm: meshes.interval([-1, 1], 500, grading=2, comm=comm), TIME, {}),
+    "fowler, manufactured, with ghost cells": (
+        nx.Fowler(viscosity=0.1, exact="sin(pi*x)*(1 + t)", source="manufactured"),
+        lambda comm: dmesh.create_unit_interval(comm, 20),
+        TIME,
+        {},
+    ),
+    "barenblatt": (
+        nx.Pseudoparabolic(**KINK, b=0.1, boundary=SIDES),
+        lambda comm: meshes.interval([0, 1], 30, comm=comm),
+        TIME,
+        {},
+    ),
+    "barenblatt, 2D": (
+        nx.Pseudoparabolic(**KINK, a="1 + u^2", boundary=SIDES),
+        lambda comm: meshes.rectangle(SQUARE, 32, comm=comm),
+        TIME,
+        {"degree": 2},
+    ),
+    "barenblatt, 3D": (nx.Pseudoparabolic(**KINK), lambda comm: dmesh.create_unit_cube(comm, 12, 12, 12), TIME, {}),
+    "fractional, one unknown": (
+        nx.FractionalPoisson(s=0.3, source=1),
+        lambda comm: meshes.interval([0, 1], 2, comm=comm),
+        None,
+        {},
+    ),
+    "fractional, dense": (nx.FractionalPoisson(s=0.3, source=1), lambda comm: meshes.disc(0.3, comm=comm), None, {}),
+    "fractional, manufactured": (
+        nx.FractionalPoisson(s=0.5, exact="sin(pi*x)*sin(pi*y)", source="manufactured", tolerance=1e-8),
+        lambda comm: meshes.rectangle(SQUARE, 6, comm=comm),
+        None,
+        {},
+    ),
+    "fractional heat": (
+        nx.FractionalHeat(s=0.7, source=1),
+        lambda comm: meshes.l_shape(0.08, comm=comm),
+        nx.Time(end=0.1, tolerance=0.01),
+        {},
+    ),
+    "modes": (
+        nx.FractionalEigen(s=0.5, count=3),
+        lambda comm: meshes.interval([0, 1], 500, grading=2, comm=comm),
+        None,
+        {},
+    ),
+    "modes, few": (nx.FractionalEigen(s=0.5, count=3), lambda comm: meshes.interval([0, 1], 8, comm=comm), None, {}),
+    "p-laplace": (nx.NonlocalPLaplace(p=1.2, a="1 + s", source=4), lambda comm: meshes.disc(0.1, comm=comm), None, {}),
+    "p-laplace, multigrid": (
+        nx.NonlocalPLaplace(p=6, a="1 + s", source=4, boundary=SIDES),
+        lambda comm: meshes.rectangle(SQUARE, 65, comm=comm),
+        TIME,
+        {},
+    ),
+    "p-laplace, algebraic multigrid": (
+        nx.NonlocalPLaplace(p=3, source=4),
+        lambda comm: meshes.box(CUBE, 22, grading=1.2, comm=comm),
+        None,
+        {},
+    ),
+}
+
+figures = {}
+for name, (equation, make, time, options) in PROBLEMS.items():
+    for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        mesh = make(comm)
+        u = nx.solve(equation, mesh, time, probes=[[0.3] * mesh.topology.dim], **options)
+        found = [u.summary[key] for key in ("dofs", "l2_norm", "integral", "max")]
+        figures.setdefault(name, []).append(
+            [*found, *u.summary["probes"], *u.summary.get("eigenvalues", []), u.to_pyvista().n_cells]
+        )
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(figures))
