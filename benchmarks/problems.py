@@ -41,7 +41,7 @@ def fowler(cells):
 
 
 def fowler_dense(cells):
-    """Two of the same steps, with LAPACK's LU in each Newton iteration. Only the factorisations and solves are timed."""
+    """Two of the same steps, with LAPACK's LU in each Newton iteration. Only LAPACK is timed."""
     V = fem.functionspace(nx.meshes.interval([-1, 1], cells), ("Lagrange", 1))
     order = np.argsort(dof_points(V)[:, 0])[1:-1]
     x, h, nonlocal_term = dof_points(V)[order, 0], 2 / cells, nx.operators.fowler(V, dense=True)

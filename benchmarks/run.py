@@ -103,7 +103,8 @@ def disc():
 def p_laplace():
     for p in (3, 1.5):
         run, plain = best("p_laplace", 256, 32, p), measure("plain_p_laplace.py", 256, 32, p)
-        beside = f"plain script, error {plain['l2_error']:.3e}: {plain['seconds']:.3g} s: **{plain['seconds'] / run['seconds']:.1f}×**"
+        ratio = plain["seconds"] / run["seconds"]
+        beside = f"plain script, error {plain['l2_error']:.3e}: {plain['seconds']:.3g} s: **{ratio:.1f}×**"
         yield f"p-Laplace, p = {p}, 256², 32 steps, error {run['l2_error']:.3e}", f"{run['seconds']:.3g} s", beside
         general = measure("p_laplace", 256, 32, p, 0)
         yield (
@@ -135,9 +136,8 @@ parser.add_argument("--repeat", type=int, default=3, metavar="N", help="turns at
 OPTIONS = parser.parse_args()
 
 processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-print(
-    f"{processor[1] if processor else platform.machine()}, {os.cpu_count()} cores; Python {platform.python_version()}, numba {version('numba')}."
-)
+print(f"{processor[1] if processor else platform.machine()}, {os.cpu_count()} cores;", end=" ")
+print(f"Python {platform.python_version()}, numba {version('numba')}.")
 print(f"The best of {OPTIONS.repeat}, without meshing or compilation; runs of over 10 s once.\n")
 print("| Problem | nonlocalx | Beside it |\n|---|---|---|")
 for name in OPTIONS.names or BENCHMARKS:

@@ -74,10 +74,10 @@ class NodalValues:
 
 
 class SparseMatrix:
-    """A PETSc matrix, `mat`, with the pattern of a form over cells; `fixed` unknowns get the identity's rows and columns.
+    """A PETSc matrix, `mat`, with the pattern of a form over cells, and the identity for the `fixed` unknowns.
 
     Forms with that pattern are assembled into plain arrays of entries, which can be combined before they are `set`.
-    That is about three times as fast as inserting each cell's entries into PETSc.
+    That spares PETSc the insertion of each cell's entries.
     """
 
     def __init__(self, form: fem.Form, fixed: np.ndarray) -> None:

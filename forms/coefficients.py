@@ -126,7 +126,7 @@ def expanded(expression: Expr, mesh: Mesh) -> Expr:
 
 
 def separated(expression: Expr, t: Expr) -> tuple[Expr, Expr] | None:
-    """X and T, if the expression is written as a product X(x) T(t). What is assembled from X then holds for all times."""
+    """X and T, if the expression is written as a product X(x) T(t). X then needs assembling only once."""
     if not depends_on(expression, t):
         return expression, ufl.as_ufl(1.0)
     terminals = ufl.corealg.traversal.traverse_unique_terminals(expression)

@@ -29,7 +29,7 @@ def kernel_matrix(cells: Cells, kernel: Kernel, tolerance: float, dense: bool | 
 
 
 class Convolution:
-    """∬ k(x − y) ψ(x) ψ'(y) between the modes of all cells, taken in `order`, as an H² matrix shared among the ranks."""
+    """∬ k(x − y) ψ(x) ψ'(y) between the modes of all cells, taken in `order`: an H² matrix that the ranks share."""
 
     def __init__(self, cells: Cells, kernel: Kernel, tolerance: float) -> None:
         tree = Tree(cells)

@@ -28,7 +28,7 @@ class Tree:
         centre = np.round((low + high) / 2 / (half / 16))[None] * (half / 16)
 
         self.order = np.arange(len(cells))
-        levels = [(np.array([0]), np.array([len(cells)]), centre, np.array([-1]))]
+        levels: list[tuple[np.ndarray, ...]] = [(np.array([0]), np.array([len(cells)]), centre, np.array([-1]))]
         while (level := self._split(centroids, levels, half / 2 ** len(levels))) is not None:
             levels.append(level)
         self.start, self.stop, self.centre, self.parent = map(np.concatenate, zip(*levels, strict=True))

@@ -25,7 +25,8 @@ def triangle_blocks(
 ) -> None:
     """See `Kernel.blocks`."""
     points = 3 if tolerance >= 1e-7 else 4 if tolerance >= 1e-10 else 5
-    _blocks(*_group_edges(corners, edges, starts), starts, pairs, beta + 2, points, tolerance, out)
+    table, first, places, sides = _group_edges(corners, edges, starts)
+    _blocks(table, first, places, sides, starts, pairs, beta + 2, points, tolerance, out)
     out *= -1 / (beta * (beta + 2) ** 2)
 
 
@@ -92,8 +93,8 @@ def _blocks(
             for j in range(starts[column], starts[column + 1]):
                 value = 0.0
                 for k in range(3):
-                    e = np.uint64(places[j, k])
-                    value += sides[j, k, 0] * along_x[e] + sides[j, k, 1] * along_y[e]
+                    edge = np.uint64(places[j, k])  # unsigned, so that numba does not test it for wrapping round
+                    value += sides[j, k, 0] * along_x[edge] + sides[j, k, 1] * along_y[edge]
                 out[at] = value
                 at += 1
 

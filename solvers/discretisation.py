@@ -68,7 +68,7 @@ class Discretisation[E: Equation](ABC):
         return {}
 
     def prepare(self, end: float) -> None:
-        """Compile what all stages need, and refuse data that are not finite before any work is done. Steady: end = 0."""
+        """Refuse data that cannot be used, before any work is done. A steady problem has end = 0."""
         for t in (end, end / 2) if end else (0.0,):
             self.boundary_values(t)
             self.load(t)

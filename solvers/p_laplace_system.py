@@ -107,7 +107,7 @@ class PLaplaceSystem:
         row, weight = q * self._G * ~self._fixed, np.nan_to_num(self._a.slope(x) / q, posinf=0, neginf=0)
         # By homogeneity the matrix is positive definite while a(x) x^(1 − 1/p) increases. Beyond that, find out, and
         # if need be understate the descent of a: the step then still lowers the energy.
-        self.is_erratic |= abs(weight) * x > 1e6 * self._weight
+        self.is_erratic |= bool(abs(weight) * x > 1e6 * self._weight)
         if weight * x < -0.9 * self._weight * (q - 1) / q**2:
             self.is_erratic = True
             weight = max(weight, 0.98 * self._bordered.least_weight(row))

@@ -57,10 +57,10 @@ class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
         self._coefficient_values = [NodalValues(each, V) for each in plain]
         a, b = (with_frozen_switches(each, w, self._frozen) for each in plain)
         self._has_switches = depends_on(a + b, self._frozen)
-        nudged = (ufl.replace(each, {w: off_zero(w, self._nudge)}) for each in (a, b))
+        nudged_a, nudged_b = (ufl.replace(each, {w: off_zero(w, self._nudge)}) for each in (a, b))
         self.set_form(
             self._form(rate, a, b, w, rate),
-            differentiated=self._form(off_zero(rate, self._nudge * self.frequency), *nudged, w, rate),
+            differentiated=self._form(off_zero(rate, self._nudge * self.frequency), nudged_a, nudged_b, w, rate),
             symmetric=not depends_on(a + b, w),
         )
 

@@ -1,5 +1,6 @@
 """Time schemes, as diagonally implicit Runge–Kutta methods."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -65,8 +66,7 @@ class Stepper:
         size = norm(self.problem.comm, guess)
         for k in range(1, len(times)):
             differences = [
-                (a - b) / (times[i] - times[i + k])
-                for i, (a, b) in enumerate(zip(differences, differences[1:], strict=False))
+                (a - b) / (times[i] - times[i + k]) for i, (a, b) in enumerate(itertools.pairwise(differences))
             ]
             factor *= -times[k - 1]
             previous, size = size, factor * norm(self.problem.comm, differences[0])

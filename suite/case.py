@@ -83,8 +83,9 @@ class Case:
                 output.every = math.ceil(time.end / (time.length or time.end) / count - 1e-9)
             else:
                 output.times = [time.end * k / count for k in range(1, count)]
-        space = {"degree": self.domain.degree, "periodic": self.domain.periodic}
-        simulation = Simulation(self.equation, mesh, time, output, **space)
+        simulation = Simulation(
+            self.equation, mesh, time, output, degree=self.domain.degree, periodic=self.domain.periodic
+        )
         simulation.seconds["mesh"] = seconds
         return simulation
 

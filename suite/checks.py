@@ -52,7 +52,7 @@ def number(
         from .forms.formula import Formula
 
         value = Formula(value, key).tree
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e308:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e308 < value < 1e308:  # type: ignore[operator]
         raise InputError(f"{key} must be a finite number, not {shown(value)}")
     plain = float(value)
     if not (above < plain < below and plain >= least):

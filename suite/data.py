@@ -73,8 +73,8 @@ def _profile(table: Table, x: np.ndarray) -> np.ndarray:
     slack = _SLACK * (x.max() - x.min())
     if x.min() < known[0] - slack or x.max() > known[-1] + slack:
         raise InputError(
-            f"the data run from x = {known[0]:g} (line {table.lines[0]}) to {known[-1]:g} (line {table.lines[-1]}) and do "
-            f"not cover the domain from {x.min():g} to {x.max():g}; add rows, or shorten the domain"
+            f"the data run from x = {known[0]:g} (line {table.lines[0]}) to {known[-1]:g} (line {table.lines[-1]}) and "
+            f"do not cover the domain from {x.min():g} to {x.max():g}; add rows, or shorten the domain"
         )
     return np.interp(x, known, values)
 
@@ -114,7 +114,7 @@ def _from_run(folder: Path, points: np.ndarray) -> np.ndarray:
 
 
 def _beyond(known: np.ndarray, points: np.ndarray) -> np.ndarray | None:
-    """The point that is farthest from the known ones, unless all are within the gap between two polygons for a curve."""
+    """The point farthest from the known ones, unless all lie between two polygons for the same curve."""
     from scipy.spatial import KDTree
 
     distances = KDTree(known).query(points)[0]

@@ -58,9 +58,12 @@ def _start_mpi() -> Any:
         MPI.Init_thread()
     if is_foreign or (counts and counts[0] > 1 and MPI.COMM_WORLD.size == 1):
         raise InputError(
-            f"this mpirun belongs to another MPI than ours ({vendor}), and has started {counts[0]} unrelated copies that "
-            f"would overwrite each other; use the mpirun in {os.path.dirname(sys.executable)}, or that of your DOLFINx"
+            f"this mpirun belongs to another MPI than ours ({vendor}), and has started {counts[0]} unrelated copies "
+            f"that would overwrite each other; use the mpirun in {os.path.dirname(sys.executable)}, or your DOLFINx's"
         )
+    import petsc4py
+
+    petsc4py.init(["nonlocalx", "-no_signal_handler"])  # or PETSc would report SIGTERM as a crash
     return MPI.COMM_WORLD.Dup()
 
 

@@ -1,6 +1,7 @@
 """Solving a case into a folder."""
 
 from collections.abc import Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -56,7 +57,7 @@ def solve_case(
     with claimed(folder, loaded.name, RUN_FILES, comm, overwrite or resume) as claim:
         checkpoint = None
         if resume and folder:
-            loaded, checkpoint = continued(loaded, folder), from_root(comm, lambda: Checkpoint.read(folder))
+            loaded, checkpoint = continued(loaded, folder), from_root(comm, partial(Checkpoint.read, folder))
             if checkpoint and loaded.time and checkpoint.state["t"] > loaded.time.end:
                 raise InputError(f"time.end: the run has reached {checkpoint.state['t']:g} already; choose a later end")
         simulation = loaded.simulation()
@@ -83,8 +84,8 @@ def solve_case(
 def _record(simulation: Simulation, recorder: Recorder, folder: Path, is_fresh: bool) -> None:
     """Solve, saving on the way, and keep the last good state if the run stops."""
     if simulation.time is None:
-        for is_saved in simulation.steps():
-            recorder.after_step(is_saved)
+        simulation.run()
+        recorder.after_step(is_saved=True)
         recorder.finished()
         return
     with deferred_signals(simulation.comm) as check_signals:

@@ -53,8 +53,9 @@ def parse_table(
             raise InputError(
                 f"line {number} has {len(cells)} cells where the others have {width}; complete or remove it"
             )
-    cells = [(number, row[k]) for number, row in data for k in chosen]
-    values = _converted(cells, decimal, is_continental=rows[0] == ";")
+    values = _converted(
+        [(number, row[k]) for number, row in data for k in chosen], decimal, is_continental=rows[0] == ";"
+    )
     return Table(np.reshape(values, (len(data), -1)), np.array([number for number, _ in data]))
 
 
@@ -134,7 +135,7 @@ def _chosen(above: list[Row], data: list[Row], names: Sequence[str], columns: Se
     if len(numeric) != len(wanted):
         remedy = "choose them with columns = [...], by name or number" if len(numeric) > len(wanted) else "add the rest"
         raise InputError(
-            f"line {line} has {len(numeric)} numbers, and this domain needs {len(wanted)} ({', '.join(wanted)}); {remedy}"
+            f"line {line} has {len(numeric)} numbers, and we need {len(wanted)} ({', '.join(wanted)}); {remedy}"
         )
     return numeric
 

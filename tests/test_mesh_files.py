@@ -164,7 +164,8 @@ def test_sides_can_be_named_on_a_mesh_of_ones_own():
 @pytest.mark.parallel
 def test_a_file_and_its_groups_on_two_ranks():
     save("a.msh", recombine=[1])
-    case = 'equation = "nonlocal-p-laplace"\ndomain = { file = "a.msh", refine = 1 }\nmodel = { p = 3, exact = "1 + 2*x" }\n'
+    case = 'equation = "nonlocal-p-laplace"\ndomain = { file = "a.msh", refine = 1 }\n'
+    case += 'model = { p = 3, exact = "1 + 2*x" }\n'
     done = cli(
         "solve",
         write(case + "boundary = { flux = 0, inlet.value = 1, outlet.flux = 4 }"),

@@ -166,7 +166,7 @@ def test_an_a_that_is_not_monotone_gives_a_true_solution(disc, p, source):
 
 
 def test_an_a_that_is_only_rounding_noise_fails_clearly():
-    with pytest.raises(nx.SolveError, match="model.a is not monotone or too steep"):
+    with pytest.raises(nx.SolveError, match=r"model\.a is not monotone or too steep"):
         nx.solve(nx.NonlocalPLaplace(p=1.2, a="3 + sin(s)", source=1e6), nx.meshes.disc(0.2))
 
 

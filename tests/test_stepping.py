@@ -13,12 +13,10 @@ def test_the_error_follows_the_tolerance(scheme):
     """Degree 2 holds this solution exactly, so all the error is in time."""
     equation = nx.Pseudoparabolic(a=0.1, b=0.1, exact="x*(1 - x)*(2 + sin(8*t))", source="manufactured")
     tolerances, mesh = np.array([1e-4, 1e-5, 1e-6]), nx.meshes.interval(LINE, 4)
-    runs = [
-        nx.solve(equation, mesh, nx.Time(end=1, tolerance=each, scheme=scheme), degree=2).summary for each in tolerances
-    ]
-    errors = np.array([each["l2_error"] / each["l2_norm"] for each in runs])
-    assert within(errors / tolerances, 0.01, 10)
-    assert within(errors[:-1] / errors[1:], 3, 40)
+    runs = [nx.solve(equation, mesh, nx.Time(end=1, tolerance=each, scheme=scheme), degree=2) for each in tolerances]
+    errors = np.array([abs(u.history["max"] - (2 + np.sin(8 * np.array(u.history["time"]))) / 4).max() for u in runs])
+    assert within(errors / tolerances, 0.05, 5)
+    assert within(errors[:-1] / errors[1:], 5, 20)
 
 
 @pytest.mark.parametrize("time", [nx.Time(end=1, tolerance=1e-3), nx.Time(end=1, step=0.3)])

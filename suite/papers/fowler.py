@@ -165,13 +165,15 @@ def _long_steps(reference: Simulation, folder: Path) -> Experiment:
     return Experiment(
         name="fowler-long-steps",
         title="Very long steps",
-        **_setting(2) | {"chosen": {"ε": "0.1", "cells": "640"}},
+        case="fowler-2",
+        given=_setting(2)["given"],
+        chosen={"ε": _setting(2)["chosen"]["ε"], "cells": "640"},
         claim="The condition C₁Δt/h² + C₂Δt/h^(4/3) ≤ 1 is sufficient for stability, not necessary.",
         test="with Δt/h² in the hundreds and thousands, the norm still keeps to its bound.",
         holds=max(table["largest ‖u‖ / bound"]) <= 1,
         table=table,
         data=table,
-        remark="The paper does not give C₁ and C₂, so nonlocalx reports the two ratios and never refuses a step on them.",
+        remark="The paper does not give C₁ and C₂, so we report the two ratios and never refuse a step on them.",
     )
 
 

@@ -28,7 +28,8 @@ def _getoor(x: np.ndarray, s: float) -> np.ndarray:
 
 
 def _profiles(folder: Path) -> Experiment:
-    data, errors, centres, fine = {}, [], [], np.cos(np.linspace(0, np.pi, 800))
+    data: dict[str, list[float]] = {}
+    errors, centres, fine = [], [], np.cos(np.linspace(0, np.pi, 800))
     with figure(folder / "fractional-figure-3.11.png", len(_ORDERS), sharex=True, sharey=True) as axes:
         for each, s in zip(axes, _ORDERS, strict=True):
             run = _run(s, 51)
@@ -95,7 +96,8 @@ def experiments(folder: Path, full: bool) -> Iterator[Experiment]:
 PAPER = Paper(
     "fractional",
     "Fractional Laplacian",
-    "A. Nekaka, “Approximation numérique de la solution d'une équation de Poisson non-locale”, Master's thesis, Skikda (2023).",
+    "A. Nekaka, “Approximation numérique de la solution d'une équation de Poisson non-locale”, "
+    "Master's thesis, Skikda (2023).",
     "(−Δ)ˢ u = f in (−1, 1),  u = 0 outside",
     "P1 on a uniform mesh. The thesis's closing summary of the matrix has wrong signs and indices, and its general "
     "constant (2.4) is wrong; we use the constant that gives the symbol |ξ|²ˢ.",

@@ -49,7 +49,8 @@ def _rates(folder: Path, full: bool) -> Experiment:
         holds=all(row[3] >= row[2] - 0.05 for row in rows),
         table=_columns(["part", "p", "printed order", "our order", "first error", "last error"], rows),
         data=_columns(["part", "p", "h", "dt", "l2_error"], data),
-        remark="The printed orders are the theorem's bounds, and the scheme has the order 2 in both h and Δt. On the coarsest runs of 1b the errors in space and in time are of one size, which bends the curves."
+        remark="The printed orders are the theorem's bounds, and the scheme has the order 2 in both h and Δt. "
+        "On the coarsest runs of 1b the errors in space and in time are of one size, which bends the curves."
         + ("" if full else " The last run of 1b, with a million nodes, is left out; --full adds it."),
     )
 
@@ -102,7 +103,8 @@ def _pattern(which: int, matrices: list[np.ndarray], folder: Path) -> Experiment
         else all(n < 10 * len(J) for n, J in zip(counts, matrices, strict=True)),
         table=table,
         data=table,
-        remark="The paper keeps the columns of boundary nodes. We zero them, which keeps the matrix symmetric, so our counts are lower.",
+        remark="The paper keeps the columns of boundary nodes. We zero them, which keeps the matrix symmetric, "
+        "so our counts are lower.",
     )
 
 
@@ -115,9 +117,9 @@ def experiments(folder: Path, full: bool) -> Iterator[Experiment]:
 PAPER = Paper(
     "p-laplace",
     "Nonlocal p-Laplacian",
-    "M. S. D. Haggar, M. Mbehou and A. Njifenjou, Journal of Mathematics and Computer Science 33 (2024), 57–70.",
+    "M. S. D. Haggar, M. Mbehou and A. Njifenjou, J. Math. Computer Sci. 33 (2024), 57–70.",
     "uₜ − div(a(‖∇u‖ₚᵖ) |∇u|ᵖ⁻² ∇u) = f,  u = 0 on the boundary",
-    "P1, Crank–Nicolson, and Newton's method with x = ‖∇u‖ₚᵖ as a further unknown. The paper starts x from ‖u₀‖ₚᵖ, where "
-    "‖∇u₀‖ₚᵖ is meant. For p < 2 the source is infinite where ∇u = 0, so we apply it in weak form.",
+    "P1, Crank–Nicolson, and Newton's method with x = ‖∇u‖ₚᵖ as a further unknown. The paper starts x from ‖u₀‖ₚᵖ, "
+    "where ‖∇u₀‖ₚᵖ is meant. For p < 2 the source is infinite where ∇u = 0, so we apply it in weak form.",
     experiments,
 )

@@ -85,7 +85,8 @@ _CLAIMS = [
 _TAUS = {5: [0.1, 0.2, 0.5, 1], 6: [0.1]}
 _REMARKS = dict.fromkeys(
     (3, 4),
-    "The caption gives b = τu⁺ − 0.1u⁻, which vanishes at u = 0 and breaks the paper's own hypothesis. We follow the text.",
+    "The caption gives b = τu⁺ − 0.1u⁻, which vanishes at u = 0 and breaks the paper's own hypothesis. "
+    "We follow the text.",
 ) | dict.fromkeys(range(7, 11), "The text lists τ = 0.1, 0.2, 0.5 and 1. We follow the captions.")
 
 
@@ -153,6 +154,7 @@ PAPER = Paper(
     "R. Luce, N. Seam and G. Vallet, “1D numerical simulation for nonlinear pseudoparabolic problems”.",
     "f(uₜ) − (a(u) uₓ + b(u) uₓₜ)ₓ = g,  u = 0 on the boundary",
     "P1 and backward Euler. The paper prints pictures and no numbers, and gives no mesh, step or output times: each "
-    "table's last column shows how far ours are converged. Its weak form has ∂u/∂x in its last term where ∂v/∂x is right.",
+    "table's last column shows how far ours are converged. Its weak form has ∂u/∂x in its last term "
+    "where ∂v/∂x is right.",
     experiments,
 )

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from cycler import cycler
 from matplotlib.figure import Figure
 
 _STYLE: Any = {
@@ -15,7 +16,7 @@ _STYLE: Any = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.limits": (-3, 4),
-    "axes.prop_cycle": matplotlib.cycler(color=["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]),
+    "axes.prop_cycle": cycler(color=["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]),
     "grid.color": "0.92",
     "legend.frameon": False,
     "lines.linewidth": 1.5,
@@ -28,7 +29,7 @@ _STYLE: Any = {
 def figure(
     path: Path, panels: int = 1, columns: int = 2, *, size: tuple[float, float] | None = None, **shared: Any
 ) -> Iterator[list[Any]]:
-    """Yield the axes of a figure, and save it. Labelled lines get one legend, beside the axes and so clear of the data."""
+    """Yield the axes of a figure, and save it. Labelled lines get one legend, beside the axes."""
     columns = min(columns, panels)
     rows = math.ceil(panels / columns)
     with matplotlib.rc_context(_STYLE):

@@ -47,7 +47,8 @@ def draw_panels(pictures: Mapping[Path, Sequence[Panel]]) -> None:
     if rendered(pictures):
         return
     log.warning(
-        "pyvista cannot render here (no OpenGL), so matplotlib draws the pictures; installing libegl1 and libgl1-mesa-dri mends that"
+        "pyvista cannot render here (no OpenGL), so matplotlib draws the pictures; "
+        "installing libegl1 and libgl1-mesa-dri mends that"
     )
     for path, panels in pictures.items():
         count = 3 if panels[0].dim == 3 else len(panels)

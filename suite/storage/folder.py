@@ -63,7 +63,8 @@ def _locked(out: Path | None, name: str, forbidden: Sequence[str]) -> Iterator[P
         handle = os.open(folder, os.O_RDONLY)
     except OSError as error:
         raise InputError(
-            f"--out: cannot write to {out or RESULTS}: {error.strerror}; choose another folder, or in a container add --user"
+            f"--out: cannot write to {out or RESULTS}: {error.strerror}; "
+            "choose another folder, or in a container add --user"
         ) from None
     try:
         try:

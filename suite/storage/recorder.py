@@ -57,7 +57,8 @@ class Recorder:
     def finished(self) -> None:
         if self._series[-1][0] < self._simulation.state.t:  # resumed with the end moved back to the checkpoint
             self.after_step(is_saved=True)
-        on_root(self._comm, lambda: (write_series(self._folder, self._series), clear(self._folder, [_LAST])))
+        on_root(self._comm, lambda: write_series(self._folder, self._series))
+        on_root(self._comm, lambda: clear(self._folder, [_LAST]))
         self._write_history()
 
     def _write_history(self) -> None:
