@@ -24,7 +24,8 @@ RUN python3 -m venv /opt/nonlocalx \
     && /opt/nonlocalx/bin/pip install --no-cache-dir --constraint /source/constraints.txt /source \
     && /opt/nonlocalx/bin/pip uninstall --yes pip \
     && cd /opt/nonlocalx && rm -rf share/doc share/man \
-    && cd lib/python3*/site-packages && find scipy matplotlib numba h5py -type d -name tests -prune -exec rm -rf {} +
+    && cd lib/python3*/site-packages && find scipy matplotlib numba h5py -type d -name tests -prune -exec rm -rf {} + \
+    && find vtkmodules llvmlite petsc4py slepc4py ../../libgmsh* -type f -name '*.so*' -exec strip --strip-unneeded {} +
 RUN printf '%s\n' '#!/bin/sh' \
         'case $1 in mpirun | python | bash) exec "$@" ;; *) exec nonlocalx "$@" ;; esac' >/opt/nonlocalx/bin/entrypoint \
     && chmod +x /opt/nonlocalx/bin/entrypoint

@@ -65,12 +65,13 @@ def fractional_product(cells: Cells, s: float) -> Product:
 def causal_product(cells: Cells, blocks: np.ndarray, periodic: bool) -> Product:
     """The operator in which `blocks[k]` couples the gradient on a cell to that on the k-th cell to its left."""
     count, gradient = len(cells), cells.gradient()
+    tested = gradient.T.tocsr()
     length = count if periodic else 2 * fft.next_fast_len(count, real=True)
     symbol = fft.rfft(blocks.transpose(1, 2, 0), length)
 
     def product(x: np.ndarray, transpose: bool) -> np.ndarray:
         spectrum = fft.rfft((gradient @ x).reshape(count, -1).T, length)
         image = ((symbol.conj().swapaxes(0, 1) if transpose else symbol) * spectrum).sum(axis=1)
-        return fft.irfft(image, length)[:, :count].T.ravel() @ gradient
+        return tested @ fft.irfft(image, length)[:, :count].T.ravel()
 
     return product

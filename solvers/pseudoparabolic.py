@@ -54,7 +54,8 @@ class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
         w, rate = self.w, self.rate
         self._frozen, self._nudge = fem.Function(V), fem.Constant(V.mesh, 0.0)
         plain = self._coefficients(w)
-        self._coefficient_values = [NodalValues(each, V) for each in plain]
+        is_plainly_well_posed = all(isinstance(each, fem.Constant) and float(each) >= 0 for each in plain)
+        self._coefficient_values = [] if is_plainly_well_posed else [NodalValues(each, V) for each in plain]
         a, b = (with_frozen_switches(each, w, self._frozen) for each in plain)
         self._has_switches = depends_on(a + b, self._frozen)
         nudged_a, nudged_b = (ufl.replace(each, {w: off_zero(w, self._nudge)}) for each in (a, b))
@@ -80,7 +81,7 @@ class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
     def initial_state(self) -> np.ndarray:
         u = super().initial_state()
         assign(self.w, u)
-        for key, values in zip(("model.a", "model.b"), self._coefficient_values, strict=True):
+        for key, values in zip(("model.a", "model.b"), self._coefficient_values, strict=False):
             require_finite(key, values(), self.V, ~self.fixed, " for the initial u")
         return u
 
@@ -114,6 +115,8 @@ class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
         raise ConvergenceError("the branches of model.a and model.b did not settle")
 
     def _require_well_posed(self, w: np.ndarray, stage: Stage) -> None:
+        if not self._coefficient_values:
+            return
         assign(self.w, w)
         a, b = (values() for values in self._coefficient_values)
         margin = np.nan_to_num(a + b / stage.gamma)

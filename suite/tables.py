@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ type Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
+_COMMENT = re.compile(r"^\s*%|(?:^|\s)#(?![A-Z/0]+[!?]|N/A|NV\b)")  # but #N/A and #DIV/0! are faulty cells
 _NUMBERS = {
     mark: re.compile(
         rf"[+-]?(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?([ed][+-]?\d+)?", re.I
@@ -40,6 +42,7 @@ def parse_table(
     `columns` picks them by header or by number from 1, where the file has more. What could be read in two ways is
     refused.
     """
+    text = unicodedata.normalize("NFKC", text)
     lines = [(number, line) for number, line in enumerate(text.split("\n"), start=1) if line.strip(' \t;,|"')]
     rows = max((_split(lines[:200], each) for each in _SEPARATORS), key=_regularity) if lines else ("", [])
     above, data = _divided(_split(lines, rows[0])[1] if lines else [])
@@ -70,8 +73,9 @@ def _is_number(cell: str) -> bool:
 def _split(lines: list[tuple[int, str]], separator: str) -> tuple[str, list[Row]]:
     rows = []
     for number, line in lines:
-        is_comment = line.lstrip().startswith(("#", "%"))
-        line = line.lstrip("#% ") if is_comment else line.split(" #")[0]
+        before, *comment = _COMMENT.split(line, maxsplit=1)
+        is_comment = not before.strip()
+        line = comment[0] if is_comment else before
         try:
             cells = (
                 line.split()

@@ -54,6 +54,7 @@ def test_columns_by_name_or_number(columns):
     ("content", "options", "words"),
     [
         ("x,z\n0,1\n0.5,n/a\n1,0\n0.7,1\n", {}, "line 3: 'n/a' is not a finite number"),
+        ("x,z\n0,1\n#DIV/0!,2\n1,0\n", {}, "line 3: '#DIV/0!'"),
         ("0,oops\n0.1,1\n1,0\n", {}, "line 1: 'oops'"),
         ("x,z\n0,1\n0.5,NaN\n1,0\n", {}, "line 3"),
         ("x,z\n0,1\n1,0\n0.5", {}, "line 4 has 1 cells"),
