@@ -64,13 +64,12 @@ class NodalValues:
     """Call it for the values of an expression at the unknowns."""
 
     def __init__(self, expression: ufl.core.expr.Expr, V: fem.FunctionSpace) -> None:
-        self._V = V
+        self._u = fem.Function(V)
         self._expression = compiled_expression(expression, V.mesh, V.element.interpolation_points)
 
     def __call__(self) -> np.ndarray:
-        u = fem.Function(self._V)
-        u.interpolate(self._expression)
-        return owned(u).copy()
+        self._u.interpolate(self._expression)
+        return owned(self._u).copy()
 
 
 class SparseMatrix:

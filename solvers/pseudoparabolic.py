@@ -9,9 +9,10 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..checks import place
-from ..errors import ConvergenceError, IllPosedError
+from ..errors import ConvergenceError, IllPosedError, InputError
 from ..forms.assembly import NodalValues, VectorForm, assign, dof_points, require_finite
-from ..forms.coefficients import Coefficient, checked, depends_on, in_unknown
+from ..forms.coefficients import Coefficient, checked, depends_on, evaluated, in_unknown
+from ..forms.formula import Formula
 from ..forms.terms import off_zero, pseudoparabolic_flux, with_frozen_switches
 from ..parallel import greatest, least_at, norm
 from .discretisation import Stage, Vector
@@ -80,6 +81,12 @@ class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
 
     def initial_state(self) -> np.ndarray:
         u = super().initial_state()
+        if isinstance(f := self.equation.f, Formula) and f.names == {"r"}:
+            down, up = (
+                evaluated(in_unknown(f, self.mesh, self.t, r=fem.Constant(self.mesh, r))) for r in (-1e-6, 1e-6)
+            )
+            if not down <= up:
+                raise InputError("model.f must be finite and nondecreasing, and is not so at r = 0; change it")
         assign(self.w, u)
         for key, values in zip(("model.a", "model.b"), self._coefficient_values, strict=False):
             require_finite(key, values(), self.V, ~self.fixed, " for the initial u")

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from .case import Case, Source
 from .errors import InputError, SolveError
 from .interrupts import Interrupted, deferred_signals
-from .parallel import from_root, on_root
+from .parallel import from_root, notice, on_root
 from .progress import progress
 from .result import Result
 from .simulation import Simulation
@@ -51,8 +51,8 @@ def solve_case(
         raise InputError("--resume and --overwrite contradict each other; keep one")
     if resume:
         folder = folder or from_root(comm, lambda: latest_run(loaded.name))
-        # A run that was killed before it wrote anything is resumed by starting it.
-        resume = from_root(comm, (folder / "run.json").exists)
+        if not (resume := folder is not None and from_root(comm, (folder / "run.json").exists)):
+            notice(comm, "there is no run to resume, so it starts from the beginning")  # killed before it wrote
 
     with claimed(folder, loaded.name, RUN_FILES, comm, overwrite or resume) as claim:
         checkpoint = None

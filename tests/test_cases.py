@@ -54,6 +54,7 @@ DISC = {"domain": {"shape": "disc", "size": 0.3}}
         (DUNE, {"output.times": [5]}, "output.times: 5 is after time.end"),
         (DUNE, {"boundary.value": 1}, "boundary.value: this nonlocal operator"),
         (POISSON, {"boundary.left.flux": 0}, "boundary.left.flux: this nonlocal operator"),
+        (DUNE, {"equation": "pseudoparabolic", "model": {"f": "-r"}}, "model.f must be finite and nondecreasing"),
         (POISSON, {"model.s": 1}, "model.s must be"),
         (POISSON, {"time": {"end": 1, "steps": 1}}, "does not depend on time"),
         (POISSON, {"equation": "fractional-heat"}, "time is missing"),

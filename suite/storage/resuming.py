@@ -34,11 +34,8 @@ def _digest(path: Path) -> str | None:
         return None
 
 
-def latest_run(name: str) -> Path:
-    folders = [folder for folder in numbered(name) if (folder / "run.json").exists()]
-    if not folders:
-        raise InputError(f"--resume: there is no results/{name} to continue; name the run's folder with --out")
-    return folders[-1]
+def latest_run(name: str) -> Path | None:
+    return next(reversed(numbered(name)), None)
 
 
 def continued(case: Case, folder: Path) -> Case:

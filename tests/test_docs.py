@@ -1,0 +1,50 @@
+"""Every example in the README and the manual runs, and every link leads somewhere."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+from helpers import BIN, ROOT, python, run, write
+
+import nonlocalx as nx
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = [
+    pytest.param(*block, id=f"{page.stem}-{number}")
+    for page in PAGES
+    for number, block in enumerate(re.findall(r"^```(python|toml|sh)\n(.*?)^```", page.read_text(), re.M | re.S))
+]
+
+
+@pytest.mark.parametrize(("language", "code"), EXAMPLES)
+def test_example(language, code):
+    shutil.copytree(ROOT / "cases", "cases")
+    if language == "toml":
+        assert nx.solve_case(write(code), plots=False).summary["l2_norm"] > 0
+    elif language == "python":
+        run(python(write(code, "example.py")))
+    else:
+        run(["bash", "-ec", code], PATH=f"{BIN}{os.pathsep}{os.environ['PATH']}")
+
+
+@pytest.mark.parallel
+def test_allen_cahn_on_one_rank_and_on_two():
+    (code,) = (each.values[1] for each in EXAMPLES if "SNES" in each.values[1])
+    one, two = (float(run(python(write(code, "example.py"), ranks=ranks)).stdout) for ranks in (1, 2))
+    assert one == pytest.approx(two, abs=2e-4)
+
+
+def test_the_readme_shows_the_case_that_it_names():
+    assert (ROOT / "cases/dune.toml").read_text().partition("\n")[2] in (ROOT / "README.md").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links(page):
+    for target, anchor in re.findall(r'(?:\]\(|src=")([^)#"]*)#?([^)"]*)[)"]', page.read_text()):
+        path = Path(page.parent, target) if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
