@@ -29,9 +29,11 @@ def measure(*command, ranks=1, python=sys.executable):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def fastest(*measurements):
+def fastest(*measurements, repeat=None):
     """The best of several turns at each measurement. They alternate, so that noise hits them alike."""
-    turns = [[measure(*command, **options) for command, options in measurements] for _ in range(OPTIONS.repeat)]
+    turns = [
+        [measure(*command, **options) for command, options in measurements] for _ in range(repeat or OPTIONS.repeat)
+    ]
     return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*turns, strict=True)]
 
 
@@ -43,8 +45,8 @@ def cost(run):
     return f"{run['seconds']:.3g} s, {run['megabytes']:,.0f} MB"
 
 
-def two_ranks(*command):
-    one, two = fastest((command, {}), (command, {"ranks": 2}))
+def two_ranks(*command, repeat=None):
+    one, two = fastest((command, {}), (command, {"ranks": 2}), repeat=repeat)
     return (
         f"{two['seconds']:.3g} s on 2 ranks",
         f"{one['seconds']:.3g} s on 1: **{one['seconds'] / two['seconds']:.2f}×**",
@@ -91,7 +93,7 @@ def disc():
             cost(run),
             beside_peer(run, refinements),
         )
-    yield "The same, 12,000 unknowns", *two_ranks("disc", 0.0175)
+    yield "The same, 12,000 unknowns", *two_ranks("disc", 0.0175, repeat=3 * OPTIONS.repeat)
     run = measure("disc", 0.0038)
     yield (
         f"Fractional, disc, {run['unknowns']:,} unknowns",
@@ -138,7 +140,7 @@ OPTIONS = parser.parse_args()
 processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
 print(f"{processor[1] if processor else platform.machine()}, {os.cpu_count()} cores;", end=" ")
 print(f"Python {platform.python_version()}, numba {version('numba')}.")
-print(f"The best of {OPTIONS.repeat}, without meshing or compilation; runs of over 10 s once.\n")
+print(f"The best of {OPTIONS.repeat}, without meshing or compilation.\n")
 print("| Problem | nonlocalx | Beside it |\n|---|---|---|")
 for name in OPTIONS.names or BENCHMARKS:
     for row in BENCHMARKS[name]():

@@ -63,30 +63,32 @@ class _ShiftedSolves:
     """Σ w_j (K + σ_j M)⁻¹, with positive weights fitted so that Σ w_j / (λ + σ_j) ≈ 1 / (λ^s + shift)."""
 
     def __init__(self, cells: Cells, s: float) -> None:
-        self._s, self._free, self._fitted = s, np.flatnonzero(~cells.fixed), (math.nan, np.empty(0))
+        self._s, self._fitted = s, (math.nan, np.empty(0))
         slopes, d = cells.slopes[:, :, 0], cells.dim
-        stiffness = (slopes[..., :, None] * slopes[..., None, :]).sum(axis=0)
+        stiffness = np.einsum("kci,kcj->cij", slopes, slopes)
         mass = (1 + np.eye(d + 1)) / ((d + 1) * (d + 2))
         # The first eigenvalue is at least that of a ball of the same volume; the last is at most the worst cell's.
         lowest = (np.pi / cells.volumes.sum()) ** 2 if d == 1 else 18 / cells.volumes.sum()
-        highest = max((d + 1) * np.trace(stiffness, axis1=1, axis2=2).max(), 10 * lowest)
+        highest = max((d + 1) * np.einsum("cii->c", stiffness).max(), 10 * lowest)
         self._spectrum = np.geomspace(lowest, 2 * highest, 200)
         count = math.ceil(math.log(highest / lowest) / math.log(_SPACING)) + 1
         count += count % 2  # so that two ranks get equal shares
         self._shifts = np.geomspace(lowest / 2, highest, count)
         self._shifts[0] = 0.0 if s > 0.5 else self._shifts[0]
 
-        number = np.where(cells.fixed, -1, np.cumsum(~cells.fixed) - 1)[cells.dofs]
-        rows, columns = np.repeat(number, d + 1, axis=1).ravel(), np.tile(number, d + 1).ravel()
-        kept = (rows >= 0) & (columns >= 0)
-        entries = (cells.volumes[:, None, None] * (stiffness + 1j * mass)).ravel()  # K and M on one pattern
-        both = sparse.csr_array((entries[kept], (rows[kept], columns[kept])), shape=(len(self._free),) * 2)
-        mine = range(cells.comm.rank, count if len(self._free) else 0, cells.comm.size)
-        if mine:
-            order = _petsc(both.real).getOrdering("rcm" if d == 1 else "nd")[0].getIndices()
-            self._free, both = self._free[order], both[order][:, order]
-            both.sort_indices()
-        self._factors = {j: _factorised(both.real + self._shifts[j] * both.imag, j >= max(count - 2, 1)) for j in mine}
+        dofs = cells.dofs.astype(np.int32)
+        places = np.repeat(dofs, d + 1, axis=1).ravel(), np.tile(dofs, d + 1).ravel()
+        entries = np.empty(stiffness.shape, dtype=complex)  # K and M on one pattern
+        entries.real, entries.imag = cells.volumes[:, None, None] * stiffness, cells.volumes[:, None, None] * mass
+        both = sparse.csr_array((entries.ravel(), places), shape=(cells.size,) * 2)
+        order = _petsc(both, both.data.real).getOrdering("rcm" if d == 1 else "nd")[0].getIndices()
+        self._free = order[~cells.fixed[order]]
+        both = both[self._free][:, self._free]
+        both.sort_indices()
+        self._factors = {
+            j: _factorised(_petsc(both, both.data.real + self._shifts[j] * both.data.imag), d, j >= max(count - 2, 1))
+            for j in range(cells.comm.rank, count if len(self._free) else 0, cells.comm.size)
+        }
 
     def _weights(self, shift: float) -> np.ndarray:
         from scipy.optimize import nnls
@@ -109,22 +111,22 @@ class _ShiftedSolves:
         return y
 
 
-def _petsc(matrix: sparse.csr_array) -> PETSc.Mat:
-    csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), np.ascontiguousarray(matrix.data)
-    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
+def _petsc(pattern: sparse.csr_array, entries: np.ndarray) -> PETSc.Mat:
+    csr = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), np.ascontiguousarray(entries)
+    return PETSc.Mat().createAIJWithArrays(pattern.shape, csr, comm=PETSc.COMM_SELF)
 
 
-def _factorised(matrix: sparse.csr_array, is_local: bool) -> PETSc.PC:
+def _factorised(matrix: PETSc.Mat, dim: int, is_local: bool) -> PETSc.PC:
     """Factors in the given order. If the inverse `is_local`, fading within a few cells, little fill is needed."""
     pc = PETSc.PC().create(PETSc.COMM_SELF)
-    pc.setOperators(_petsc(matrix))
-    if is_local or matrix.shape[0] < 80_000 or matrix.nnz < 4 * matrix.shape[0]:
+    pc.setOperators(matrix)
+    if is_local or dim == 1 or matrix.getSize()[0] < 80_000:
         pc.setType(PETSc.PC.Type.ICC if is_local else PETSc.PC.Type.LU)  # PETSc's LU is faster than its Cholesky
         pc.setFactorOrdering("natural")
         pc.setFactorLevels(2)
         pc.setFactorPivot(zeropivot=1e-300)
     else:
-        pc.getOperators()[0].setOption(PETSc.Mat.Option.SPD, True)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
         pc.setType(PETSc.PC.Type.CHOLESKY)
         pc.setFactorSolverType("mumps")
     pc.setUp()

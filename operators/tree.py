@@ -19,8 +19,9 @@ class Tree:
 
     def __init__(self, cells: Cells) -> None:
         self.dim = cells.dim
-        centroids = cells.corners.mean(axis=1)
-        low, high = cells.corners.min(axis=(0, 1)), cells.corners.max(axis=(0, 1))
+        corners = np.ascontiguousarray(cells.corners.T)  # numpy reduces slowly along short axes
+        centroids = np.ascontiguousarray(corners.mean(axis=1).T)
+        low, high = corners.min(axis=(1, 2)), corners.max(axis=(1, 2))
         # Size the root so that a typical leaf is three quarters full, in few enough bits for exact centres.
         leaf = (0.75 * _LEAF[self.dim] * np.median(cells.volumes)) ** (1 / self.dim) / 2
         mantissa, exponent = math.frexp(leaf * 2.0 ** math.ceil(math.log2(0.54 * (high - low).max() / leaf)))
@@ -36,7 +37,7 @@ class Tree:
         self.children = np.bincount(self.parent[1:], minlength=len(self.parent))
         leaves = np.flatnonzero(self.children == 0)
         self.leaves = leaves[np.argsort(self.start[leaves])]
-        self.radius = self._radii(cells.corners[self.order], half / 2.0**self.level)
+        self.radius = self._radii(cells.corners.take(self.order, axis=0), half / 2.0**self.level)
 
     def _split(
         self, centroids: np.ndarray, levels: list[tuple[np.ndarray, ...]], half: float
@@ -48,7 +49,7 @@ class Tree:
             return None
         counts = (stop - start)[crowded]
         box, places = np.repeat(crowded, counts), ranges(start[crowded], counts)
-        is_above = centroids[self.order[places]] >= centre[box]
+        is_above = centroids.take(self.order[places], axis=0) >= centre.take(box, axis=0)
         key = box * 4 + is_above[:, 0] + 2 * is_above[:, -1]
         sorting = np.argsort(key, kind="stable")
         self.order[places] = self.order[places[sorting]]

@@ -37,7 +37,7 @@ class Equation(ABC):
     is_fractional: ClassVar[bool] = False
     """Whether it needs triangles or intervals, and is measured in the fractional energy norm."""
     takes_boundary_data: ClassVar[bool] = True
-    bytes_per_unknown: ClassVar[tuple[int, ...]] = (1500, 2500, 7000)
+    bytes_per_unknown: ClassVar[tuple[int, ...]] = (1500, 2200, 3500)
     """The memory that a run needs in 1D, 2D and 3D."""
 
     source: Coefficient = 0.0

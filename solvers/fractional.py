@@ -32,7 +32,7 @@ class Fractional(Equation):
     degrees = (1,)
     is_fractional = True
     takes_boundary_data = False
-    bytes_per_unknown = (1000, 14000)
+    bytes_per_unknown = (2500, 10000)
 
     s: float
     tolerance: float = TOLERANCE
