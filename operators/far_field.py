@@ -1,6 +1,7 @@
 """The kernel between boxes that are far apart, as low-rank matrices in nested bases of Chebyshev polynomials."""
 
 import itertools
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -10,6 +11,18 @@ from .cells import Cells
 from .compiled import compiled
 from .kernel import Kernel
 from .tree import Tree
+
+
+class _Nesting(NamedTuple):
+    """A rank's leaves with their ranges of modes, and its links from child to parent with their changes of basis."""
+
+    basis: np.ndarray
+    leaves: np.ndarray
+    starts: np.ndarray
+    stops: np.ndarray
+    links: np.ndarray
+    kinds: np.ndarray
+    transfers: np.ndarray
 
 
 class FarField:
@@ -22,24 +35,12 @@ class FarField:
     def __init__(self, cells: Cells, tree: Tree, pairs: np.ndarray, kernel: Kernel, order: int) -> None:
         self._comm, self._boxes, self._is_causal = cells.comm, len(tree.parent), kernel.causal
         basis = _Basis(cells.dim, order)
-        self._leaves = np.array_split(tree.leaves, self._comm.size)[self._comm.rank]
-        self._starts, self._stops = tree.start[self._leaves] * cells.modes, tree.stop[self._leaves] * cells.modes
-        self._moments = _cell_moments(cells, tree, self._leaves, basis)
-
-        is_mine = np.zeros(self._boxes, dtype=bool)
-        boxes = self._leaves
-        while len(boxes := boxes[boxes > 0]):
-            is_mine[boxes] = True
-            boxes = np.unique(tree.parent[boxes])
-        children = np.flatnonzero(is_mine)
-        self._links = np.column_stack([children, tree.parent[children]])
-        shapes, self._link_kinds = _distinct(tree, self._links)
-        self._transfers = basis.coefficients(basis.values(basis.placed(shapes)))
+        self._nesting = _nesting(cells, tree, basis)
 
         shapes, kinds = _distinct(tree, pairs)
         share = np.array_split(np.argsort(kinds, kind="stable"), self._comm.size)[self._comm.rank]
-        used, self._kinds = np.unique(kinds[share], return_inverse=True)
-        self._pairs = pairs[share]
+        used, firsts = np.unique(kinds[share], return_index=True)
+        self._pairs, self._runs = pairs[share], np.append(firsts, len(share))
         self._couplings = np.empty((len(used), basis.rank, basis.rank))
         for at in range(0, len(used), 64):
             x = basis.placed(shapes[used[at : at + 64]])
@@ -52,14 +53,16 @@ class FarField:
 
     def add_product(self, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
         """Add this rank's term to y. Both have a row for each component, in the tree's order of cells."""
-        moments = np.zeros((self._boxes, len(x), self._moments.shape[1]))
+        moments = np.zeros((self._boxes, len(x), self._couplings.shape[1]))
         fields = np.zeros_like(moments)
-        tree = (self._moments, self._leaves, self._starts, self._stops, self._links, self._link_kinds, self._transfers)
-        _upward(x, *tree, moments)
+        _upward(x, self._nesting, moments)
         moments = self._summed(moments)
-        directions = (not (self._is_causal and transpose), not self._is_causal or transpose)
-        _couple(moments, self._pairs, self._kinds, self._couplings, self._scales, self._constants, *directions, fields)
-        _downward(self._summed(fields), *tree, y)
+        for forward in (not transpose,) if self._is_causal else (True, False):
+            targets, sources = self._pairs.T if forward else self._pairs.T[::-1]
+            _couple(
+                moments, sources, targets, self._runs, self._couplings, forward, self._scales, self._constants, fields
+            )
+        _downward(self._summed(fields), self._nesting, y)
 
     def _summed(self, term: np.ndarray) -> np.ndarray:
         if self._comm.size == 1:
@@ -92,6 +95,19 @@ class _Basis:
     def placed(self, shapes: np.ndarray) -> np.ndarray:
         """The nodes of boxes whose radius and centre are the rows of `shapes`."""
         return shapes[:, None, :1] * self.nodes + shapes[:, None, 1:]
+
+
+def _nesting(cells: Cells, tree: Tree, basis: _Basis) -> _Nesting:
+    leaves = boxes = np.array_split(tree.leaves, cells.comm.size)[cells.comm.rank]
+    is_mine = np.zeros(len(tree.parent), dtype=bool)
+    while len(boxes := boxes[boxes > 0]):
+        is_mine[boxes] = True
+        boxes = np.unique(tree.parent[boxes])
+    links = np.column_stack([np.flatnonzero(is_mine), tree.parent[is_mine]])
+    shapes, kinds = _distinct(tree, links)
+    transfers = basis.coefficients(basis.values(basis.placed(shapes)))
+    starts, stops = tree.start[leaves] * cells.modes, tree.stop[leaves] * cells.modes
+    return _Nesting(_cell_moments(cells, tree, leaves, basis), leaves, starts, stops, links, kinds, transfers)
 
 
 def _distinct(tree: Tree, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -147,17 +163,8 @@ def _integrate(
 
 
 @compiled
-def _upward(
-    x: np.ndarray,
-    basis: np.ndarray,
-    leaves: np.ndarray,
-    starts: np.ndarray,
-    stops: np.ndarray,
-    links: np.ndarray,
-    kinds: np.ndarray,
-    transfers: np.ndarray,
-    moments: np.ndarray,
-) -> None:
+def _upward(x: np.ndarray, nesting: _Nesting, moments: np.ndarray) -> None:
+    basis, leaves, starts, stops, links, kinds, transfers = nesting
     _, components, rank = moments.shape
     for leaf in range(len(leaves)):
         for c in range(components):
@@ -175,17 +182,8 @@ def _upward(
 
 
 @compiled
-def _downward(
-    fields: np.ndarray,
-    basis: np.ndarray,
-    leaves: np.ndarray,
-    starts: np.ndarray,
-    stops: np.ndarray,
-    links: np.ndarray,
-    kinds: np.ndarray,
-    transfers: np.ndarray,
-    y: np.ndarray,
-) -> None:
+def _downward(fields: np.ndarray, nesting: _Nesting, y: np.ndarray) -> None:
+    basis, leaves, starts, stops, links, kinds, transfers = nesting
     _, components, rank = fields.shape
     for link in range(len(links)):
         child, parent, kind = links[link, 0], links[link, 1], kinds[link]
@@ -204,26 +202,8 @@ def _downward(
                 y[c, i] += value
 
 
-def _couple(
-    moments: np.ndarray,
-    pairs: np.ndarray,
-    kinds: np.ndarray,
-    couplings: np.ndarray,
-    scales: np.ndarray,
-    constants: np.ndarray,
-    forward: bool,
-    backward: bool,
-    fields: np.ndarray,
-) -> None:
-    runs = np.searchsorted(kinds, np.arange(len(couplings) + 1))
-    if forward:
-        _apply_couplings(moments, pairs[:, 1], pairs[:, 0], runs, couplings, True, scales, constants, fields)
-    if backward:
-        _apply_couplings(moments, pairs[:, 0], pairs[:, 1], runs, couplings, False, scales, constants, fields)
-
-
 @compiled
-def _apply_couplings(
+def _couple(
     moments: np.ndarray,
     sources: np.ndarray,
     targets: np.ndarray,

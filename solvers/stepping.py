@@ -79,9 +79,10 @@ def march(problem: Discretisation, time: Time, state: State, every: int, times: 
     Those are the steps that land on `times` or the end, and every `every`-th, if that is not 0.
     """
     stepper = Stepper(problem, SCHEMES[time.scheme or problem.equation.scheme])
-    is_adaptive, length = time.tolerance is not None, time.length
-    spacing = length and (length * every if is_adaptive else length)
-    for target, is_saved in _marks(state.t, time.end, spacing or math.inf, 1 if is_adaptive else every, times):
+    length = time.length
+    # Adaptive steps land only on those multiples of a given step that are saved.
+    spacing, stride = (length, every) if time.tolerance is None else ((length or 0) * every, 1)
+    for target, is_saved in _marks(state.t, time.end, spacing or math.inf, stride, times):
         while state.t < target:
             try:
                 if time.tolerance is not None:

@@ -7,6 +7,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from . import checks
 from .parallel import on_root
 
@@ -34,7 +36,7 @@ def solve(options: Namespace) -> None:
     _say(f"{summary['case']['equation']}: {summary['dofs']:,} unknowns{steps}, {summary['seconds']['total']:.1f} s")
     keys = ["eigenvalues"] if "eigenvalues" in summary else ["l2_norm", "integral", "min", "max", "l2_error"]
     for key in (*keys, "probes"):
-        if values := summary.get(key) if key in ("probes", "eigenvalues") else [summary[key]] if key in summary else []:
+        if len(values := np.atleast_1d(summary.get(key, []))):
             _say(f"  {key:<12}" + "  ".join(f"{value:.7g}" for value in values))
     _say(f"Results are in {result.folder}")
 

@@ -42,7 +42,8 @@ def test_the_readme_shows_the_case_that_it_names():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links(page):
-    for target, anchor in re.findall(r'(?:\]\(|src=")([^)#"]*)#?([^)"]*)[)"]', page.read_text()):
+    prose = re.sub(r"(?m)^    .*", "", page.read_text())
+    for target, anchor in re.findall(r'(?:\]\(|src=")([^)#"]*)#?([^)"]*)[)"]', prose):
         path = Path(page.parent, target) if target else page
         assert path.exists(), target
         if anchor:

@@ -46,16 +46,20 @@ def test_sdirk2_damps_what_crank_nicolson_leaves_ringing():
 def options():
     database = PETSc.Options()
     yield database
-    database.clear()
+    for name in ("snes_max_it", "pc_type", "ksp_max_it"):
+        database.delValue(name)
 
 
 def test_a_failed_step_is_retried_in_pieces(options):
     equation, mesh = nx.Fowler(viscosity=0.1, initial="3*exp(-50*x^2)"), nx.meshes.interval([-1, 1], 60)
     fine = nx.solve(equation, mesh, nx.Time(end=0.04, steps=200))
+    whole = nx.solve(equation, mesh, nx.Time(end=0.04, steps=2))
     options["snes_max_it"] = 3
     coarse = nx.solve(equation, mesh, nx.Time(end=0.04, steps=2))
     assert (coarse.summary["steps"], coarse.summary["retried_steps"]) == (2, 2)
-    assert abs(coarse.x.array - fine.x.array).max() < 0.05 * fine.summary["max"]
+    assert whole.summary["retried_steps"] == 0
+    # Halving the steps of a scheme of second order must show in the error.
+    assert abs(coarse.x.array - fine.x.array).max() < abs(whole.x.array - fine.x.array).max() / 2
 
 
 @pytest.mark.parametrize("equation", [nx.FractionalPoisson(s=0.5, source=1), nx.NonlocalPLaplace(p=3, source=1)])

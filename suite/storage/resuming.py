@@ -9,6 +9,7 @@ from ..case import Case
 from ..data import Data
 from ..errors import InputError
 from ..parallel import from_root, notice
+from ..solvers import Time
 from .folder import numbered, read_json
 
 _MODEL = ("equation", "domain", "model", "boundary")
@@ -40,38 +41,30 @@ def latest_run(name: str) -> Path | None:
 
 def continued(case: Case, folder: Path) -> Case:
     """The case as it continues the folder's run. A changed model is refused."""
-    before, now = from_root(case.comm, lambda: read_json(folder / "run.json")), run_record(case)
-    old, new = (_flat({key: each["case"].get(key, {}) for key in _MODEL}) | each["files"] for each in (before, now))
+    before = from_root(case.comm, lambda: read_json(folder / "run.json"))
+    _require_same_model(before, run_record(case))
+    if case.time is None:
+        return case
+    old, changes = Time(**before["case"]["time"]), {}
+    is_same_step = math.isclose(case.time.length or 0, old.length or 0, rel_tol=1e-9)
+    if not is_same_step and case.time.steps and case.time.steps == before["given_steps"]:
+        notice(case.comm, f"time.end has moved; the steps keep their length of {old.length:g}")
+        changes["time.step"], is_same_step = old.length, True
+    if not is_same_step or (case.time.scheme, case.time.tolerance) != (old.scheme, old.tolerance):
+        notice(case.comm, "[time] has changed; the run goes on with the new settings")
+    elif case.output.every is None and not case.output.times and "every" in before["case"]["output"]:
+        changes["output.every"] = before["case"]["output"]["every"]  # its default depends on the end
+    return case.changed(changes)
+
+
+def _require_same_model(*records: dict[str, Any]) -> None:
+    old, new = (_flat({key: each["case"].get(key, {}) for key in _MODEL}) | each["files"] for each in records)
     for key in sorted(old.keys() | new.keys()):
         if _spaceless(old.get(key)) != _spaceless(new.get(key)):
             how = "is another file" if key.endswith("file") else f"was {old.get(key)!r} and is now {new.get(key)!r}"
             raise InputError(f"--resume: the model has changed: {key} {how}; restore it, or start a new run")
-    time, changes = before["case"].get("time"), {}
-    if (time is None) != (case.time is None):
+    if len({"time" in each["case"] for each in records}) > 1:
         raise InputError("--resume: the model has changed: only one of the two runs has [time]; start a new run")
-    if case.time is None:
-        return case
-    length = time["end"] / time["steps"] if "steps" in time else time.get("step")
-    given = before.get("given_steps")
-    if case.time.steps and case.time.steps == given and case.time.length != length:
-        notice(case.comm, f"time.end has moved; the steps keep their length of {length:g}")
-        changes["time.step"] = length
-    elif (case.time.scheme, case.time.tolerance) != (time["scheme"], time.get("tolerance")) or not _close(
-        case.time.length, length
-    ):
-        notice(case.comm, "[time] has changed; the run goes on with the new settings")
-    if (
-        case.output.every is None
-        and not case.output.times
-        and case.time.tolerance is None
-        and (changes or _close(case.time.length, length))
-    ):
-        changes |= {"output.every": every} if (every := before["case"]["output"].get("every")) else {}
-    return case.changed(changes)
-
-
-def _close(a: float | None, b: float | None) -> bool:
-    return math.isclose(a or 0, b or 0, rel_tol=1e-9)
 
 
 def _spaceless(value: Any) -> Any:
