@@ -64,7 +64,10 @@ def converge(
         if reference and run.problem.modes:
             ours, better = (each.problem.details(0.0)["eigenvalues"] for each in (run, reference))
             errors["eigenvalue"] = float(abs(np.subtract(ours, better)).max())
-        for table, row in ((study.sizes, _sizes(run, in_space, in_time)), (study.errors, errors)):
+        if not times:  # later meshes are halved on the whole, but their largest cells need not be
+            h = checks.number("domain.size", base.domain.settings.get("size") or _largest_cell(run))
+        sizes = ({"h": h / 2**times} if in_space else {}) | _sizes(run, in_time)
+        for table, row in ((study.sizes, sizes), (study.errors, errors)):
             for key, value in row.items():
                 table.setdefault(key, []).append(value)
     return study
@@ -77,11 +80,13 @@ def _solved(case: Case) -> Simulation:
     return simulation
 
 
-def _sizes(run: Simulation, in_space: bool, in_time: bool) -> dict[str, float]:
-    mesh, sizes = run.problem.mesh, {}
-    if in_space:
-        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-        sizes["h"] = greatest(mesh.comm, mesh.h(mesh.topology.dim, cells))
+def _largest_cell(run: Simulation) -> float:
+    mesh, dim = run.problem.mesh, run.problem.mesh.topology.dim
+    return greatest(mesh.comm, mesh.h(dim, np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)))
+
+
+def _sizes(run: Simulation, in_time: bool) -> dict[str, float]:
+    sizes = {}
     if in_time and run.time:
-        sizes |= {"tolerance": run.time.tolerance} if run.time.tolerance else {"dt": run.state.longest_step}
+        sizes = {"tolerance": run.time.tolerance} if run.time.tolerance else {"dt": run.state.longest_step}
     return sizes | {"dofs": run.problem.V.dofmap.index_map.size_global}

@@ -46,6 +46,8 @@ class Data:
 
     def _from_table(self, points: np.ndarray) -> np.ndarray:
         dim, columns = points.shape[1], checks.sequence("columns", self.columns, '["x", "z"]')
+        if not Path(self.file).exists():
+            raise InputError("there is no such file or folder; its path counts from the case file's folder")
         if dim == 3:
             raise InputError("tables are for 1D and 2D domains; give a formula or an earlier run")
         if columns and (len(columns) != dim + 1 or not all(isinstance(each, str | int) for each in columns)):

@@ -29,7 +29,7 @@ DISC = {"domain": {"shape": "disc", "size": 0.3}}
         (DUNE, {"model.initial": "sqrt(x)"}, r"model.initial is not finite near \(-"),
         (DUNE, {"model.initial": "y"}, "model.initial: a 1D domain has no coordinate y"),
         (DUNE, {"model.initial": [1]}, "model.initial must be a finite number"),
-        (DUNE, {"model.initial": {"file": "none.csv"}}, "model.initial: .*cannot read"),
+        (DUNE, {"model.initial": {"file": "none.csv"}}, "model.initial: .*no such file"),
         (DUNE, {"model.initial": {"path": "a.csv"}}, "model.initial.path"),
         (DUNE, {"model.source": "1/x"}, r"model.source is not finite near \(0\)"),
         (DUNE, {"model.source": "log(0.05 - t)"}, "model.source is not finite .* at t = 0.1"),

@@ -32,7 +32,7 @@ def add_panel(plotter: Any, panel: dict[str, Any], is_small: bool) -> None:
     if panel["dim"] == 2:
         ranges[2], bounds[2] = (least, greatest if greatest > least else least + 1), (0, 0.5)
         surface = grid.extract_surface(nonlinear_subdivision=1, algorithm="dataset_surface")
-        surface.points[:, 2] = 0.5 * (surface[name] - least) / np.ptp(ranges[2])
+        surface.points[:, 2] = 0.002 + 0.5 * (surface[name] - least) / np.ptp(ranges[2])  # just clear of the floor
         plotter.add_mesh(surface, smooth_shading=True, ambient=0.35, diffuse=0.7, **style)
     else:
         plotter.add_mesh(grid.slice_orthogonal(1e-6, 1e-6, 1e-6), ambient=0.6, diffuse=0.45, **style)
