@@ -24,7 +24,7 @@ a { color: #0063a0 }
 .holds, .fails { font-weight: 600; padding: .05rem .5rem; border-radius: .3rem; white-space: nowrap }
 .holds { background: #d9f2e3; color: #0b5a2e }
 .fails { background: #fbdcd7; color: #8f1d0b }
-.chosen { background: #fff2c7; padding: 0 .2rem }
+.chosen { background: #fff2c7; padding: 0 .2rem; white-space: nowrap }
 .small { color: #56606a; font-size: .9rem }
 """
 
