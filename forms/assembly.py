@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from ..checks import place
 from ..errors import InputError
+from ..lifetime import petsc_comm
 from ..parallel import anywhere, least_at, total
 from .compiler import compiled_expression, compiled_form
 
@@ -96,7 +97,7 @@ class SparseMatrix:
         dropped = (fixed[rows] | (is_fixed.array > 0)[columns]) & (rows != columns)
         rows = np.where(dropped, -1, rows + columns_map.local_range[0])  # PETSc ignores negative indices
         sizes = (size, columns_map.size_global)
-        self.mat = PETSc.Mat().createAIJ((sizes, sizes), nnz=0, comm=V.mesh.comm)
+        self.mat = PETSc.Mat().createAIJ((sizes, sizes), nnz=0, comm=petsc_comm(V.mesh.comm))
         self.mat.setPreallocationCOO(
             rows.astype(PETSc.IntType), columns_map.local_to_global(columns).astype(PETSc.IntType)
         )

@@ -12,8 +12,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.corealg.dag_traverser import DAGTraverser
 
 from ..cache import cache_folder
+
+
+def _disable_leaking_cache(traverser: Any) -> None:
+    """Early releases of Python 3.13 keep alive all that `singledispatchmethod` has served: in UFL, every mesh."""
+    if hasattr(process := vars(traverser).get("process"), "_method_cache"):
+        vars(process)["_method_cache"] = None
+    for kind in traverser.__subclasses__():
+        _disable_leaking_cache(kind)
+
+
+_disable_leaking_cache(DAGTraverser)
 
 
 @contextmanager

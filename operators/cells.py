@@ -7,6 +7,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from ..errors import InputError
+from ..lifetime import petsc_comm
 from ..parallel import joined
 
 
@@ -19,7 +20,7 @@ class Cells:
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         mesh, numbering = V.mesh, V.dofmap.index_map
-        self.comm, self.dim, self.modes = mesh.comm, mesh.topology.dim, V.ufl_element().degree
+        self.comm, self.dim, self.modes = petsc_comm(mesh.comm), mesh.topology.dim, V.ufl_element().degree
         self.size, self.own = numbering.size_global, slice(*numbering.local_range)
         count = mesh.topology.index_map(self.dim).size_local
         local = V.dofmap.list[:count]

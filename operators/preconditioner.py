@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 
 import numpy as np
 from dolfinx import fem
@@ -29,19 +30,26 @@ class FractionalPreconditioner:
 
     def __init__(self, V: fem.FunctionSpace, s: float, *, shift: float = 0.0) -> None:
         s = checks.number("s", s, above=0, below=1)
-        self.shift = checks.number("shift", shift, least=0)
+        self._settings = settings = SimpleNamespace()  # the product reads this, and so does not own the matrix
+        self.shift = shift
         cells = fractional_cells(V)
         solve = _sine_transform(cells, s) if cells.is_uniform else _ShiftedSolves(cells, s)
-        self.mat = shell_matrix(cells, lambda x, transpose: solve(x, self.shift))
+        self.mat = shell_matrix(cells, lambda x, transpose: solve(x, settings.shift))
         """The approximate inverse as a matrix."""
+
+    @property
+    def shift(self) -> float:
+        """The multiple of the mass matrix."""
+        return self._settings.shift
+
+    @shift.setter
+    def shift(self, value: float) -> None:
+        self._settings.shift = checks.number("shift", value, least=0)
 
     def attach(self, ksp: PETSc.KSP) -> None:
         """Become the preconditioner of `ksp`."""
         ksp.getPC().setType(PETSc.PC.Type.PYTHON)
-        ksp.getPC().setPythonContext(self)
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.mat.mult(x, y)
+        ksp.getPC().setPythonContext(SimpleNamespace(apply=self.mat.getPythonContext().mult))
 
 
 def _sine_transform(cells: Cells, s: float) -> Callable[[np.ndarray, float], np.ndarray]:

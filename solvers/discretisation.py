@@ -16,6 +16,7 @@ from ufl.core.expr import Expr
 from ..forms import terms
 from ..forms.assembly import NodalValues, VectorForm, assembled, require_finite
 from ..forms.coefficients import evaluated, expanded, in_space, separated
+from ..lifetime import petsc_comm
 from ..parallel import greatest, notice
 from .boundary import Boundary
 from .equation import Equation
@@ -38,7 +39,7 @@ class Discretisation[E: Equation](ABC):
     """The space, the data and the counters. Vectors are arrays of the unknowns that this rank owns."""
 
     def __init__(self, equation: E, V: fem.FunctionSpace) -> None:
-        self.equation, self.V, self.mesh, self.comm = equation, V, V.mesh, V.mesh.comm
+        self.equation, self.V, self.mesh, self.comm = equation, V, V.mesh, petsc_comm(V.mesh.comm)
         self.newton_iterations = self.linear_iterations = 0
         self.modes: list[np.ndarray] = []
         """Of an eigenvalue problem."""

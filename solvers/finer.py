@@ -16,7 +16,8 @@ class Finer:
     """A space `V` that holds the problem's own, with cells an eighth (in 2D, a quarter) of the size."""
 
     def __init__(self, problem: Discretisation) -> None:
-        self._problem, coarse = problem, problem.V
+        self._coarse = coarse = problem.V
+        self._coarse_clock = problem.clock
         mesh, dim = coarse.mesh, coarse.mesh.topology.dim
         parents = np.arange(mesh.topology.index_map(dim).size_local)
         for _ in range(4 - dim):
@@ -43,16 +44,16 @@ class Finer:
 
     def exact(self) -> np.ndarray:
         """The exact solution at the problem's present time, with zero on the boundary."""
-        self._clock.value = self._problem.clock.value
+        self._clock.value = self._coarse_clock.value
         return np.where(self._fixed, 0.0, self._exact())
 
     def prolonged(self, u: np.ndarray) -> np.ndarray:
-        coarse = fem.Function(self._problem.V)
+        coarse = fem.Function(self._coarse)
         assign(coarse, u)
         return (self._weights * coarse.x.array[self._columns]).sum(axis=1)
 
     def restricted(self, load: np.ndarray) -> np.ndarray:
-        coarse = fem.Function(self._problem.V)
+        coarse = fem.Function(self._coarse)
         np.add.at(coarse.x.array, self._columns, self._weights * load[:, None])
         coarse.x.scatter_reverse(la.InsertMode.add)
         return owned(coarse).copy()

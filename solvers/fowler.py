@@ -63,7 +63,8 @@ class DiscreteFowler(Implicit[Fowler]):
         self.set_form(burgers(self.w, self.rate, self._viscosity, self.v) * self.dx)
 
     def with_nonlocal_terms(self, local: PETSc.Mat) -> PETSc.Mat:
-        return Sum(local, -1.0, self._nonlocal, self.fixed).mat
+        self._sum = Sum(local, -1.0, self._nonlocal, self.fixed)
+        return self._sum.mat
 
     def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
         r, size = super().residual(w)

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from .. import checks
 from ..errors import InputError, SolveError
 from ..forms.assembly import product
+from ..lifetime import weakly
 from ..parallel import dot, greatest, joined, total
 from .fractional import DiscreteFractional, Fractional
 
@@ -104,6 +105,8 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
         return self.modes[0]
 
     def _shell(self, apply: Callable[[np.ndarray], np.ndarray]) -> PETSc.Mat:
+        apply = weakly(apply)
+
         def mult(_: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
             y.array_w[:] = apply(x.array_r)
 

@@ -1,10 +1,13 @@
 """Krylov solves with a sparse preconditioning matrix: the choice of preconditioner, and when to renew it."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from ..forms.assembly import wrapped
+from ..lifetime import petsc_comm, weakly
 from ..operators.multigrid import Multigrid, grid_indices
 from ..parallel import norm
 
@@ -39,7 +42,7 @@ class LinearSolver:
         if self._is_chosen or self._size <= _BEATS_GEOMETRIC[self._dim - 1]:
             self._choose("direct")
         elif (indices := grid_indices(V)) is not None:
-            self._multigrid = Multigrid(indices, fixed, V.mesh.comm)
+            self._multigrid = Multigrid(indices, fixed, petsc_comm(V.mesh.comm))
             self._choose("geometric")
         else:
             self._choose("direct" if self._size <= _BEATS_ALGEBRAIC[self._dim - 1] else "algebraic")
@@ -96,14 +99,14 @@ class LinearSolver:
 
 
 class Sum:
-    """The context of a PETSc shell for A + weight·B, with A's rows for the fixed unknowns."""
+    """`mat` = A + weight·B, with A's rows for the fixed unknowns. It works for as long as this object is kept."""
 
     def __init__(self, A: PETSc.Mat, weight: float, B: PETSc.Mat, fixed: np.ndarray) -> None:
         self._A, self.weight, self._B, self._fixed, self._work = A, weight, B, fixed, B.createVecLeft()
-        self.mat = PETSc.Mat().createPython(A.getSizes(), self, comm=A.comm)
+        self.mat = PETSc.Mat().createPython(A.getSizes(), SimpleNamespace(mult=weakly(self._mult)), comm=A.comm)
         self.mat.setUp()
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def _mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._A.mult(x, y)
         self._B.mult(x, self._work)
         self._work.array[self._fixed] = 0

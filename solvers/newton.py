@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Protocol
+from weakref import proxy
 
 from mpi4py import MPI
 
@@ -11,6 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError
+from ..lifetime import petsc_comm, weakly
 from ..parallel import anywhere, dot, greatest, norm
 
 _ROUNDING = 16 * np.finfo(float).eps
@@ -39,23 +41,23 @@ class System(Protocol):
 
 
 class Newton:
-    """Solves a system again and again. It obeys the -snes options of PETSc."""
+    """Solves a system, which the caller keeps, again and again. It obeys the -snes options of PETSc."""
 
     def __init__(self, system: System, size: int) -> None:
-        self._system, self._comm, self._size = system, system.comm, size
+        self._system, self._comm, self._size = proxy(system), petsc_comm(system.comm), size
         self.iterations, self._is_fast = 0, False
         self._x = PETSc.Vec().createMPI(system.jacobian.getSizes()[0], comm=self._comm)
         self._snes = snes = PETSc.SNES().create(self._comm)
-        snes.setFunction(self._function, self._x.duplicate())
-        snes.setJacobian(self._linearise, system.jacobian)
+        snes.setFunction(weakly(self._function), self._x.duplicate())
+        snes.setJacobian(weakly(self._linearise), system.jacobian)
         snes.getLineSearch().setType("none")
-        snes.setLineSearchPreCheck(self._search)
-        snes.setConvergenceTest(self._test)
+        snes.setLineSearchPreCheck(weakly(self._search))
+        snes.setConvergenceTest(weakly(self._test))
         ksp = snes.getKSP()
         ksp.setOptionsPrefix("newton_")  # plain -ksp and -pc options are for the solver that does the work
         ksp.setType(PETSc.KSP.Type.PREONLY)
         ksp.getPC().setType(PETSc.PC.Type.PYTHON)
-        ksp.getPC().setPythonContext(SimpleNamespace(apply=self._direction))
+        ksp.getPC().setPythonContext(SimpleNamespace(apply=weakly(self._direction)))
         snes.setFromOptions()
 
     def solve(self, guess: np.ndarray, tolerance: float, most: int = 50) -> np.ndarray:

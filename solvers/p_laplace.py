@@ -128,8 +128,8 @@ class DiscretePLaplace(Discretisation[NonlocalPLaplace]):
         norm = ScalarForm(ufl.dot(p_flux(g, self._p), g) * self.dx, self.mesh)
         if amplitude is None:
             return norm
-        value = norm()
-        return lambda: abs(evaluated(amplitude)) ** self.equation.p * value
+        value, p = norm(), self.equation.p
+        return lambda: abs(evaluated(amplitude)) ** p * value
 
     def _gradient(self, u: Expr) -> Expr:
         return expanded(ufl.grad(u * fem.Constant(self.mesh, 1.0)), self.mesh)
@@ -139,7 +139,7 @@ class DiscretePLaplace(Discretisation[NonlocalPLaplace]):
 
     def manufactured(self, exact: Expr, rate: Expr) -> Vector:
         """In weak form, because for p < 2 the source itself is infinite where ∇u = 0."""
-        v, factors = self.v, separated(exact, self.t)
+        v, a, p, factors = self.v, self._exact_a, self.equation.p, separated(exact, self.t)
         if factors is None:
             form = rate * v * self._has_time + ufl.dot(self.flux(exact, rate), ufl.grad(v))
             return VectorForm(form * self.dx, self.V)
@@ -150,7 +150,7 @@ class DiscretePLaplace(Discretisation[NonlocalPLaplace]):
 
         def load() -> np.ndarray:
             size = evaluated(amplitude)
-            strength = float(self._exact_a) * math.copysign(abs(size) ** (self.equation.p - 1), size)
+            strength = float(a) * math.copysign(abs(size) ** (p - 1), size)
             return evaluated(growth) * mass + strength * diffusion
 
         return load

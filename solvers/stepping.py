@@ -116,18 +116,17 @@ def _marks(
 
 def _fixed_step(stepper: Stepper, state: State, target: float) -> np.ndarray:
     """One step, in smaller pieces if Newton's method fails on the whole."""
-
-    def attempt(start: float, end: float, u: np.ndarray, halvings: int) -> np.ndarray:
+    t, u, pieces = state.t, state.u, [(target, 0)]
+    while pieces:
+        end, halvings = pieces.pop()
         try:
-            return stepper(start, end, u)
+            t, u = end, stepper(t, end, u)
         except ConvergenceError as error:
             if halvings == _MOST_HALVINGS:
-                raise ConvergenceError(f"even in pieces of {end - start:.3g}, {error}") from None
-        state.retried_steps += halvings == 0
-        middle = (start + end) / 2
-        return attempt(middle, end, attempt(start, middle, u, halvings + 1), halvings + 1)
-
-    return attempt(state.t, target, state.u, 0)
+                raise ConvergenceError(f"even in pieces of {end - t:.3g}, {error}") from None
+            state.retried_steps += halvings == 0
+            pieces += [(end, halvings + 1), ((t + end) / 2, halvings + 1)]
+    return u
 
 
 def _without_ringing(problem: Discretisation, state: State, target: float, u: np.ndarray) -> np.ndarray:

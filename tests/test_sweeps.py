@@ -1,0 +1,26 @@
+import gc
+import json
+import weakref
+
+import pytest
+from helpers import ROOT, python, run
+
+import nonlocalx as nx
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.parallel)])
+def test_a_solve_leaves_no_objects_and_no_communicators_behind(ranks):
+    growth = json.loads(run(python(ROOT / "tests/sweep.py", ranks=ranks)).stdout)
+    assert len(growth) == 8
+    assert {name: counts for name, counts in growth.items() if any(counts)} == {}
+
+
+def test_a_mesh_in_an_old_cycle_is_freed_within_a_hundred_solves():
+    cycle = [nx.meshes.interval([0, 1], 4)]
+    cycle.append(cycle)
+    mesh = weakref.ref(cycle[0])
+    gc.collect()  # it is now in the oldest generation
+    del cycle
+    for _ in range(100):
+        nx.solve(nx.FractionalPoisson(s=0.5), nx.meshes.interval([0, 1], 4))
+    assert mesh() is None
