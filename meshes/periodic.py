@@ -35,12 +35,9 @@ def periodic_space(mesh: Mesh, degree: int = 1) -> fem.FunctionSpace:
     return fem.FunctionSpace(mesh, V.ufl_element(), space)
 
 
-def unrolled(u: fem.Function) -> fem.Function:
-    """A copy of `u` in the ordinary space of its degree, where each end has an unknown of its own."""
-    V = u.function_space
-    copy = fem.Function(fem.functionspace(V.mesh, V.ufl_element()))
-    copy.x.array[copy.function_space.dofmap.list] = u.x.array[V.dofmap.list]
-    return copy
+def unroll(u: fem.Function, into: fem.Function) -> None:
+    """Copy `u` into the ordinary space of its degree, where each end has an unknown of its own."""
+    into.x.array[into.function_space.dofmap.list] = u.x.array[u.function_space.dofmap.list]
 
 
 def is_periodic(V: fem.FunctionSpace) -> bool:

@@ -20,7 +20,7 @@ from .errors import InputError
 from .forms.assembly import assign
 from .measures import checked_probes, figures, l2_error, probed
 from .memory import require_memory
-from .meshes.periodic import is_periodic, periodic_space, unrolled
+from .meshes.periodic import periodic_space, unroll
 from .parallel import anywhere
 from .result import Result
 from .solvers.equation import Equation
@@ -71,10 +71,11 @@ class Simulation:
             equation.check_dimension(dim)
             equation.check_method(degree, time is not None)
             output.check_against(time)
-            V = periodic_space(mesh, degree) if periodic else fem.functionspace(mesh, ("Lagrange", degree))
+            self._ordinary = fem.Function(fem.functionspace(mesh, ("Lagrange", degree)))
+            self._u = fem.Function(periodic_space(mesh, degree)) if periodic else self._ordinary
+            V = self._u.function_space
             require_memory("domain", equation, dim, V.dofmap.index_map.size_global, self.comm)
-            if output.probes:
-                probed(unrolled(fem.Function(V)) if periodic else fem.Function(V), output.probes)
+            probed(self._ordinary, output.probes)
             self.problem = problem = equation.discretise(V)
             if not anywhere(self.comm, not problem.fixed.all()):
                 raise InputError("domain: the mesh has no unknown off the boundary; use more cells or a smaller size")
@@ -122,9 +123,10 @@ class Simulation:
 
     def function(self, values: np.ndarray | None = None) -> fem.Function:
         """The present state, or other values, in an ordinary space even if the problem is periodic."""
-        u = fem.Function(self.problem.V)
-        assign(u, self.state.u if values is None else values)
-        return unrolled(u) if is_periodic(self.problem.V) else u
+        assign(self._u, self.state.u if values is None else values)
+        if self._u is not self._ordinary:
+            unroll(self._u, self._ordinary)
+        return self._ordinary.copy()  # copies share their communicators, and so any number can be kept
 
     def counts(self) -> dict[str, int]:
         return {key: count + getattr(self.problem, key) for key, count in self.earlier.items()}

@@ -24,3 +24,10 @@ def test_a_mesh_in_an_old_cycle_is_freed_within_a_hundred_solves():
     for _ in range(100):
         nx.solve(nx.FractionalPoisson(s=0.5), nx.meshes.interval([0, 1], 4))
     assert mesh() is None
+
+
+def test_more_states_can_be_kept_than_mpich_has_communicators():
+    dune, time = nx.Fowler(viscosity=0.1, initial=1), nx.Time(end=1, steps=2100)
+    states = nx.solve(dune, nx.meshes.interval([0, 1], 4), time, periodic=True, every=1).states
+    states[0][1].x.array[:] = 0
+    assert [state.x.array.sum() for _, state in states] == pytest.approx([0] + [5] * 2100)
