@@ -64,6 +64,10 @@ class Discretisation[E: Equation](ABC):
         """The vector whose outward component a flux condition gives."""
         raise NotImplementedError
 
+    def force(self, t: float, u: np.ndarray) -> np.ndarray:
+        """The mass matrix times the rate at which u would change at time t."""
+        raise NotImplementedError
+
     def details(self, longest_step: float) -> dict[str, Any]:
         """This equation's own entries in the summary."""
         return {}

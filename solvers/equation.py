@@ -30,8 +30,8 @@ class Equation(ABC):
     scheme: ClassVar[str | None] = None
     """The default time scheme; None for an equation without time."""
     has_steady_state: ClassVar[bool] = False
-    damps_ringing: ClassVar[bool] = False
-    """Whether a Crank–Nicolson step that only swings back and forth is replaced by one of backward Euler."""
+    is_damped: ClassVar[bool] = False
+    """Whether fixed steps that overshoot are replaced. The discretisation must then offer `force`."""
     dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
     degrees: ClassVar[tuple[int, ...]] = (1, 2)
     is_fractional: ClassVar[bool] = False

@@ -37,7 +37,7 @@ class NonlocalPLaplace(Equation):
     name = "nonlocal-p-laplace"
     scheme = "crank-nicolson"
     has_steady_state = True
-    damps_ringing = True
+    is_damped = True
 
     p: float
     a: Coefficient = 1.0
@@ -93,6 +93,13 @@ class DiscretePLaplace(Discretisation[NonlocalPLaplace]):
             raise ConvergenceError(f"{error}; {hint}") from None
         finally:
             self.newton_iterations, self.linear_iterations = self._newton.iterations, system.solver.iterations
+
+    def force(self, t: float, u: np.ndarray) -> np.ndarray:
+        stage = Stage(t, u, math.inf, self.boundary_values(t))
+        self.system.begin(stage, self.load(t))
+        self.system.regularise(w := self.lifted(u, stage), is_close=True)
+        with np.errstate(all="ignore"):
+            return -self.system.residual(w)[0]
 
     def _converged(self, w: np.ndarray, most: int, is_close: bool) -> np.ndarray:
         """Solve the true problem, and again if the solution proves far smaller than the regularisation assumed."""

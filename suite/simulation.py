@@ -24,7 +24,8 @@ from .meshes.periodic import periodic_space, unroll
 from .parallel import anywhere
 from .result import Result
 from .solvers.equation import Equation
-from .solvers.stepping import State, Time, march
+from .solvers.stepping import Time, march
+from .solvers.steps import State
 
 FORMAT = 1
 

@@ -10,7 +10,7 @@ from ..field import Field
 from ..forms.assembly import owned
 from ..parallel import anywhere, from_root, joined, on_root
 from ..simulation import Simulation
-from ..solvers.stepping import State
+from ..solvers.steps import State
 from .checkpoint import Checkpoint
 from .folder import Series, clear, write_field, write_series
 from .writing import write_csv

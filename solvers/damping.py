@@ -1,0 +1,65 @@
+"""Fixed steps of second order, guarded against diffusion that is far faster than they are.
+
+Such a scheme then overshoots. Where the diffusion degenerates, nothing later makes up for that: the run can end with
+the wrong sign. Only backward Euler never overshoots.
+"""
+
+import numpy as np
+
+from ..forms.assembly import product
+from ..parallel import dot, norm, notice
+from .discretisation import Discretisation
+from .schemes import SCHEMES, Stepper
+from .steps import State, fixed_step
+
+_DOUBLINGS = 10
+
+
+def damped_step(stepper: Stepper, state: State, target: float) -> np.ndarray:
+    """The scheme's own step if it can be trusted, and otherwise one that is damped."""
+    problem, comm, step = stepper.problem, stepper.problem.comm, target - state.t
+    u = fixed_step(stepper, state, state.t, target, state.u)
+    size = norm(comm, u - state.u)
+    is_sudden = size > max(0.02 * norm(comm, u), 5 * norm(comm, state.change))
+    # Later on, it is the data that have changed at some time in the step.
+    if is_sudden and _is_outrun(problem, target if state.steps else 1e-6 * step, step, state.u, u):
+        u, state.reversals = _in_growing_pieces(problem, state, target), 0
+        what = "is far longer than the solution takes to settle, so such steps are taken in pieces"
+    elif not stepper.scheme.is_l_stable and _rings(problem, state, u):
+        u = fixed_step(Stepper(problem, SCHEMES["backward-euler"]), state, state.t, target, state.u)
+        what = "rings under Crank–Nicolson, so backward Euler takes such steps; sdirk2 would not ring"
+    else:
+        return u
+    if not state.damped_steps:
+        notice(comm, f"the step to t = {target:.6g} {what}")
+    state.damped_steps += 1
+    return u
+
+
+def _is_outrun(problem: Discretisation, t: float, step: float, before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether `before`, under the data at time t, sets out more than three times as fast as the step went."""
+    change = after - before
+    pull = dot(problem.comm, problem.force(t, before), change)
+    return not step * pull <= 3 * dot(problem.comm, change, product(problem.mass, change))
+
+
+def _in_growing_pieces(problem: Discretisation, state: State, target: float) -> np.ndarray:
+    """Pieces that double in length, by SDIRK2; by backward Euler where even they are outrun."""
+    accurate, safe = (Stepper(problem, SCHEMES[name]) for name in ("sdirk2", "backward-euler"))
+    t, u = state.t, state.u
+    for k in range(_DOUBLINGS, -1, -1):
+        end = target - (1 - 0.5**k) * (target - state.t)
+        after = fixed_step(accurate, state, t, end, u)
+        if _is_outrun(problem, end, end - t, u, after):
+            after = fixed_step(safe, state, t, end, u)
+        t, u = end, after
+    return u
+
+
+def _rings(problem: Discretisation, state: State, u: np.ndarray) -> bool:
+    """Whether this is the second step in a row to undo the one before, as no solution that the steps resolve does."""
+    comm, change = problem.comm, u - state.u
+    size = norm(comm, change)
+    is_reversal = dot(comm, change, state.change) < -0.5 * size * norm(comm, state.change)
+    state.reversals = state.reversals + 1 if is_reversal and size > 1e-6 * norm(comm, u) else 0
+    return state.reversals >= 2
