@@ -110,9 +110,12 @@ class SparseMatrix:
         self._buffer.scatter_reverse()
         return self._buffer.data[: self._count]
 
+    def diagonal_of(self, entries: np.ndarray) -> np.ndarray:
+        return entries[self._diagonal]
+
     def set(self, entries: np.ndarray) -> None:
         entries[self._ones] = 1
-        self.diagonal = entries[self._diagonal]
+        self.diagonal = self.diagonal_of(entries)
         self.mat.setValuesCOO(entries, PETSc.InsertMode.INSERT)
 
 

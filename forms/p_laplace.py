@@ -24,7 +24,7 @@ class PLaplaceForms:
     def __init__(self, V: fem.FunctionSpace) -> None:
         self._V, mesh = V, V.mesh
         self.w = fem.Function(V)
-        self.p, self.epsilon, self.floor, self.is_exact = (fem.Constant(mesh, 0.0) for _ in range(4))
+        self.p, self.epsilon, self.is_exact = (fem.Constant(mesh, 0.0) for _ in range(3))
         is_flat = V.ufl_element().degree == 1 and mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         self._degree = 1 if is_flat else 2 * V.ufl_element().degree
         self._trial, self._test = ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))
@@ -33,10 +33,7 @@ class PLaplaceForms:
         g = ufl.variable(ufl.grad(self.w))
         flux = p_flux(g, self.p, self.epsilon)
         self.diffusion = VectorForm(ufl.dot(flux, self._test) * self._dx, V)
-        # For p > 2 the derivative vanishes with the gradient. The floor keeps the matrix invertible, and since it
-        # is not in the residual, it leaves the solution alone.
-        tangent = ufl.diff(flux, g) + self.floor * ufl.Identity(mesh.geometry.dim)
-        self.jacobian = self._bilinear(tangent)
+        self.jacobian = self._bilinear(ufl.diff(flux, g))
 
     def _bilinear(self, tangent: Expr) -> fem.Form:
         return compiled_form(ufl.dot(tangent * self._trial, self._test) * self._dx, self._V.mesh)

@@ -70,7 +70,7 @@ class Implicit[E: Equation](Discretisation[E]):
         r[self.fixed] = 0
         return r, self._size
 
-    def linearise(self, iteration: int, is_fast: bool) -> np.ndarray:
+    def linearise(self, iteration: int, is_fast: bool, remaining: float) -> np.ndarray:
         frequency = float(self.frequency)
         if not (self._is_linear or is_fast) or abs(frequency - self._assembled_for) > 1e-11 * frequency:
             self.matrix.set(self.matrix.entries(self._derivative))

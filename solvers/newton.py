@@ -16,6 +16,7 @@ from ..lifetime import petsc_comm, weakly
 from ..parallel import anywhere, dot, greatest, norm
 
 _ROUNDING = 16 * np.finfo(float).eps
+_ENOUGH = 1e-6
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -30,10 +31,11 @@ class System(Protocol):
     def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
         """r, and the size of the terms that must cancel in it."""
 
-    def linearise(self, iteration: int, is_fast: bool) -> np.ndarray:
+    def linearise(self, iteration: int, is_fast: bool, remaining: float) -> np.ndarray:
         """Update the Jacobian to the w of the last residual, and return its diagonal.
 
         `is_fast` says that the last iteration did so well that its Jacobian would probably serve again.
+        `remaining` is the residual of the equations that are not yet solved, relative to the size of the terms.
         """
 
     def solve_linear(self, r: np.ndarray, tolerance: float) -> np.ndarray | None:
@@ -71,6 +73,7 @@ class Newton:
         self._w: np.ndarray | None = None
         self._diagonal: np.ndarray | None = None
         self._is_stuck, self._polishing = False, 0
+        self._settled: np.ndarray | None = None
         self._x.array[: self._size] = guess
         with np.errstate(all="ignore"):
             self._snes.solve(None, self._x)
@@ -96,64 +99,72 @@ class Newton:
         self._evaluate(x.array_r[: self._size])
         f.set(0.0 if math.isfinite(self._norm) else math.inf)
         if math.isfinite(self._norm):
-            f.array[: self._size] = self._r
+            f.array[: self._size] = self._r / (max(self._terms, self._norm) or 1)  # SNES squares it
 
     def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
-        self._diagonal = abs(self._system.linearise(snes.getIterationNumber(), self._is_fast))
+        remaining = norm(self._comm, self._open()) / max(self._terms, self._norm)
+        self._diagonal = abs(self._system.linearise(snes.getIterationNumber(), self._is_fast, remaining))
 
     def _direction(self, pc: PETSc.PC, f: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve no more accurately than the next residual can show, or than the last one needs."""
         relative = self._norm / max(self._terms, self._norm)
         tolerance = min(max(min(relative, 1e-3), 0.1 * self._tolerance / relative), 0.03)
-        step = self._system.solve_linear(self._r, 1e-4 if self._polishing else tolerance)
+        step = self._system.solve_linear(self._open(), tolerance if self._settled is None else 1e-4)
         self._is_stuck = step is None
         y.array_w[:] = 0
         if step is not None:
             y.array_w[: self._size] = step
 
-    def _is_converged(self) -> tuple[bool, bool]:
-        """Whether the residual is small as a whole, and also beside each equation's own diagonal."""
+    def _open(self) -> np.ndarray:
+        """The residual, less what the equations that are solved already had left of it."""
+        return self._r if self._settled is None else self._r - self._settled
+
+    def _changes(self) -> np.ndarray | None:
+        """None until the residual is small as a whole; then the relative change that each equation asks for."""
         assert self._w is not None and self._diagonal is not None
         height = greatest(self._comm, abs(self._w))
         excess = np.maximum(abs(self._r) - _ROUNDING * self._diagonal * (abs(self._w) + 1e-3 * height), 0)
         if not norm(self._comm, excess) <= self._tolerance * self._terms < math.inf:
-            return False, False
-        changes = np.where(excess > 0, excess / self._diagonal, 0)
-        return True, greatest(self._comm, changes) <= self._tolerance * height
+            return None
+        return np.where(excess > 0, excess / self._diagonal / height, 0)
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         if self._norm == 0:
             return _Reason.CONVERGED_FNORM_ABS
         if self._is_stuck:
             return _Reason.DIVERGED_LINEAR_SOLVE
+        self._settled = None
         if not iteration:
             self._first = self._norm
-        else:
-            as_whole, everywhere = self._is_converged()
-            self._polishing += as_whole
-            # Where the equation degenerates, as for large p on a flat region, rounding may forbid the second.
-            if everywhere or (as_whole and (self._polishing > 15 or iteration == self._most)):
+        elif (changes := self._changes()) is not None:
+            self._polishing += 1
+            # Where the equation degenerates, as for large p on a flat region, rounding may forbid the full accuracy.
+            is_enough = self._polishing > 15 or iteration == self._most
+            if greatest(self._comm, changes) <= max(self._tolerance, _ENOUGH * is_enough):
                 return _Reason.CONVERGED_FNORM_RELATIVE
+            # Some equations are far weaker than others. Keep what is left of the strong ones from drowning them.
+            self._settled = np.where(changes <= 0.1 * self._tolerance, self._r, 0)
         return _Reason.DIVERGED_MAX_IT if iteration >= self._most else _Reason.CONVERGED_ITERATING
 
     def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Scale the step y, which SNES then subtracts from x."""
         w, step = x.array_r[: self._size].copy(), y.array_r[: self._size].copy()
-        start, descent = self._norm, dot(self._comm, self._r, step)
+        start, descent = self._norm, dot(self._comm, self._open(), step)
 
         def slope(length: float) -> float:
             """The energy's rate of descent, relative to that at the start."""
             self._evaluate(w - length * step)
-            value = dot(self._comm, self._r, step) / descent if descent > 0 else 0.0
+            value = dot(self._comm, self._open(), step) / descent if descent > 0 else 0.0
             return value if math.isfinite(value + self._norm) else -math.inf
 
         length, first = 1.0, slope(1.0)
-        if not (self._norm <= 0.1 * start or self._is_stuck or self._is_converged()[0]):
-            if self._system.is_monotone and descent > 0:
-                length = _near_minimum(slope, first)
-            else:
-                while not self._norm < (1 - 1e-4 * length) * start and length > 1e-4:
-                    slope(length := length / 2)
+        has_energy = self._system.is_monotone and descent > 0
+        is_good = self._norm <= 0.1 * start or self._is_stuck or self._changes() is not None
+        if has_energy and not (is_good and self._settled is None):
+            length = _near_minimum(slope, first)
+        elif not is_good:
+            while not self._norm < (1 - 1e-4 * length) * start and length > 1e-4:
+                slope(length := length / 2)
         # Would the same gain again reach the tolerance: in this solve, or in one that starts as this one did?
         gain, goal = self._norm / start, self._tolerance * self._terms
         self._is_fast = length == 1 and gain < 0.03 and gain * (self._norm if self._norm > goal else self._first) < goal

@@ -117,7 +117,7 @@ class DiscretePLaplace(Discretisation[NonlocalPLaplace]):
         while gradient > 0 and (q := 1 + 1.7 * (q - 1)) < p / 1.1:
             with system.exponent(q, gradient), suppress(ConvergenceError):
                 w = self._newton.solve(w, 1e-3, 30)
-        return self._converged(w, most=200, is_close=False)
+        return self._converged(w, most=300, is_close=False)
 
     def load(self, t: float) -> np.ndarray:
         if self._exact_norm is not None:

@@ -35,16 +35,19 @@ class PLaplaceSystem:
     def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray, mass: PETSc.Mat, p: float, a: ScalarFunction) -> None:
         self.comm, self._fixed, self._mass, self._p, self._a = V.mesh.comm, fixed, mass, p, a
         self._forms = PLaplaceForms(V)
-        self._forms.p.value, self._unit = p, 1.0
         self._assembled_at = 0.0  # the x at which the entries of ∂G/∂w were last assembled
         self._dual = self._forms.dual if p < 2 else None
         self._matrix = SparseMatrix(self._forms.jacobian, fixed)
         self._mass_entries = self._matrix.entries(compiled_form(terms.mass(V), V.mesh)).copy()
+        self._forms.p.value, self._forms.epsilon.value = 2, 1
+        self._laplace_entries = self._matrix.entries(self._forms.jacobian).copy()
+        self._forms.p.value, self._unit = p, 1.0
         self.solver = LinearSolver(self._matrix.mat, V, fixed, symmetric=True)
         self._bordered = Bordered(self._matrix.mat, self.solver)
         self.jacobian = self._bordered.mat
         self._volume = total(self.comm, product(mass, np.ones(len(fixed))).sum())
-        self._diameter = float(np.linalg.norm(np.diff(bounding_box(V.mesh))))
+        extents = np.diff(bounding_box(V.mesh))
+        self._diameter, self._width = float(np.linalg.norm(extents)), float(extents.min())
 
     def begin(self, stage: Stage, load: np.ndarray) -> None:
         self._stage, self._load, self._load_size = stage, load, norm(self.comm, load)
@@ -60,7 +63,8 @@ class PLaplaceSystem:
         for u in (w, self._stage.base):
             high, low = greatest(self.comm, u), -greatest(self.comm, -u)
             heights += [high - low, 1e-4 * max(high, -low)]
-        self._forms.epsilon.value = epsilon = max(_REGULARISATION * max(heights) / self._diameter, 1e-140)
+        self._height = max(heights)
+        self._forms.epsilon.value = epsilon = max(_REGULARISATION * self._height / self._diameter, 1e-140)
         return epsilon
 
     @contextmanager
@@ -94,7 +98,7 @@ class PLaplaceSystem:
         size = self._load_size + norm(self.comm, inertia) + norm(self.comm, diffusion)
         return np.where(self._fixed, 0, inertia + diffusion - self._load), size
 
-    def linearise(self, iteration: int, is_fast: bool) -> np.ndarray:
+    def linearise(self, iteration: int, is_fast: bool, remaining: float) -> np.ndarray:
         q, x = float(self._forms.p), self._x
         # While Newton's method converges fast, the old entries will do: G is homogeneous, so scale them.
         if not (is_fast and self._is_close and self._assembled_at > 0 and 0.5 < x / self._assembled_at < 2):
@@ -102,7 +106,7 @@ class PLaplaceSystem:
         else:
             self._forms.is_exact.value = True
         growth = (x / self._assembled_at) ** (1 - 2 / q) if self._assembled_at > 0 else 1.0
-        self._set_matrix(self._weight * self._unit * growth)
+        diagonal = self._set_jacobian(q, growth, remaining)
 
         row, weight = q * self._G * ~self._fixed, np.nan_to_num(self._a.slope(x) / q, posinf=0, neginf=0)
         # By homogeneity the matrix is positive definite while a(x) x^(1 − 1/p) increases. Beyond that, find out, and
@@ -112,12 +116,30 @@ class PLaplaceSystem:
             self.is_erratic = True
             weight = max(weight, 0.98 * self._bordered.least_weight(row))
         self._bordered.set_borders(weight, row)
-        return self._matrix.diagonal
+        return diagonal
+
+    def _set_jacobian(self, q: float, growth: float, remaining: float) -> np.ndarray:
+        """Set the sparse block from the entries that were last assembled, and return the diagonal to judge it by.
+
+        For q > 2, ∂G/∂w vanishes with the gradient. A multiple of the Laplacian that shrinks with the residual, as in
+        the method of Levenberg and Marquardt, keeps the step short there. It is no part of the diagonal, or it would
+        make those equations look solved; a fixed floor is, far below which a region counts as flat.
+        """
+        scale = self._weight * self._unit
+        if q <= 2:
+            self._set_matrix(0.0, scale * growth)
+            return self._matrix.diagonal
+        gradient = np.float64(self._x / self._unit / self._volume) ** (1 / q)
+        flat = scale * _FLOOR * min(gradient, np.float64(self._height / self._width)) ** (q - 2)
+        self._set_matrix(max(scale * remaining * gradient ** (q - 2), _FLOOR * flat), scale * growth)
+        mass, laplace, jacobian = map(
+            self._matrix.diagonal_of, (self._mass_entries, self._laplace_entries, self._entries)
+        )
+        return mass / self._stage.gamma + flat * laplace + scale * growth * jacobian
 
     def _assemble(self, iteration: int) -> None:
         """∂G/∂w; or for p < 2, once the guess has proved not to be close, its primal-dual counterpart."""
-        forms, dual, q = self._forms, self._dual, float(self._forms.p)
-        forms.floor.value = _FLOOR * (self._x / self._unit / self._volume) ** (1 - 2 / q) if q > 2 else 0
+        forms, dual = self._forms, self._dual
         if dual and (iteration or not self._is_close):
             if iteration:
                 dual.update()
@@ -128,8 +150,14 @@ class PLaplaceSystem:
             forms.is_exact.value, self._entries = True, self._matrix.entries(forms.jacobian)
         self._assembled_at = self._x
 
-    def _set_matrix(self, weight: float) -> None:
-        self._matrix.set(weight * self._entries + self._mass_entries / self._stage.gamma)
+    def _set_matrix(self, laplace: float, jacobian: float = 0.0) -> None:
+        """The inertia's matrix, plus these multiples of the Laplacian and of the entries that were last assembled."""
+        entries = self._mass_entries / self._stage.gamma
+        if laplace:
+            entries += laplace * self._laplace_entries
+        if jacobian:
+            entries += jacobian * self._entries
+        self._matrix.set(entries)
 
     def solve_linear(self, r: np.ndarray, tolerance: float) -> np.ndarray | None:
         step = self._bordered.solve(r, tolerance)
@@ -144,10 +172,9 @@ class PLaplaceSystem:
         κ is found such that κ = a g^(p−2). So the start has the solution's scale, however large or small that is.
         """
         forms, p = self._forms, self._p
-        forms.floor.value, forms.epsilon.value = 0, 1
+        forms.epsilon.value, self._assembled_at = 1, 0.0
         with self.exponent(2, 1):
             pull, inertia = self._diffusion(lift)[0], self._inertia(lift)
-            self._entries, self._assembled_at = self._matrix.entries(forms.jacobian), 0.0
         best = math.inf, lift, 0.0
 
         def mismatch(k: float) -> float:

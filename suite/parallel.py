@@ -58,7 +58,12 @@ def dot(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> float:
 
 
 def norm(comm: MPI.Comm, a: np.ndarray) -> float:
-    return dot(comm, a, a) ** 0.5
+    """The Euclidean norm, also of entries whose squares would overflow or underflow."""
+    with np.errstate(over="ignore", under="ignore"):
+        square = dot(comm, a, a)
+    if 1e-280 < square < np.inf or not 0 < (scale := greatest(comm, abs(a))) < np.inf:
+        return square**0.5
+    return scale * dot(comm, a / scale, a / scale) ** 0.5
 
 
 def notice(comm: MPI.Comm, message: str) -> None:

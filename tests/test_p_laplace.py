@@ -22,7 +22,7 @@ def linearised(cells, p):
     system.begin(Stage(0.0, 0.9 * w, 0.05, problem.boundary_values(0.0)), problem.load(0.0))
     system.regularise(w, is_close=True)
     r = system.residual(w)[0]
-    system.linearise(0, is_fast=False)
+    system.linearise(0, is_fast=False, remaining=0)
     return problem, w, r
 
 

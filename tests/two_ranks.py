@@ -68,6 +68,12 @@ PROBLEMS = {
     ),
     "modes, few": (nx.FractionalEigen(s=0.5, count=3), lambda comm: meshes.interval([0, 1], 8, comm=comm), None, {}),
     "p-laplace": (nx.NonlocalPLaplace(p=1.2, a="1 + s", source=4), lambda comm: meshes.disc(0.1, comm=comm), None, {}),
+    "p-laplace, a jump and a steep start": (
+        nx.NonlocalPLaplace(p=12, boundary={"left": {"value": 2}}),
+        lambda comm: meshes.rectangle(SQUARE, 16, comm=comm),
+        TIME,
+        {},
+    ),
     "p-laplace, multigrid": (
         nx.NonlocalPLaplace(p=6, a="1 + s", source=4, boundary=SIDES),
         lambda comm: meshes.rectangle(SQUARE, 65, comm=comm),
