@@ -1,14 +1,35 @@
 """What the compiled loops share: the decorator, Gauss rules, and a power function that vectorises."""
 
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import intrinsic
 
 from ..cache import cache_folder
+from ..errors import log
+
+
+class _FirstCompilation(event.Listener):
+    """Explains the wait to someone at a terminal."""
+
+    is_explained = False
+
+    def on_start(self, started: Any) -> None:
+        is_ours = str(started.data["dispatcher"].py_func.__module__).startswith("nonlocalx.")
+        if is_ours and not self.is_explained and sys.stderr and sys.stderr.isatty():
+            self.is_explained = True
+            log.warning("compiling the nonlocal operators; this takes up to half a minute, once")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstCompilation())
 
 
 def compiled[F: Callable[..., Any]](function: F) -> F:
