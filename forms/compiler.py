@@ -12,9 +12,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_type
 from ufl.corealg.dag_traverser import DAGTraverser
 
 from ..cache import cache_folder
+from .coefficients import expanded
 
 
 def _disable_leaking_cache(traverser: Any) -> None:
@@ -55,5 +57,8 @@ def compiled_form(form: ufl.Form, mesh: Mesh) -> fem.Form:
 
 def compiled_expression(expression: ufl.core.expr.Expr, mesh: Mesh, points: np.ndarray) -> fem.Expression:
     """An expression that can be evaluated at the given points of the reference cell."""
+    # FFCx would tell variables apart by their running numbers, and so compile the same expression for every problem.
+    if variables := extract_type(expression, ufl.classes.Variable):
+        expression = ufl.replace(expanded(expression, mesh), {each: each.ufl_operands[0] for each in variables})
     with _sole_compiler(mesh.comm) as options:
         return fem.Expression(expression, points, comm=mesh.comm, jit_options=options)

@@ -2,6 +2,7 @@ import gc
 import json
 import weakref
 
+import cffi
 import pytest
 from helpers import ROOT, python, run
 
@@ -31,3 +32,18 @@ def test_more_states_can_be_kept_than_mpich_has_communicators():
     states = nx.solve(dune, nx.meshes.interval([0, 1], 4), time, periodic=True, every=1).states
     states[0][1].x.array[:] = 0
     assert [state.x.array.sum() for _, state in states] == pytest.approx([0] + [5] * 2100)
+
+
+def test_other_numbers_compile_nothing(monkeypatch):
+    compile_, counts = cffi.FFI.compile, []
+
+    def counted(*arguments, **options):
+        counts[-1] += 1
+        return compile_(*arguments, **options)
+
+    monkeypatch.setattr(cffi.FFI, "compile", counted)
+    for k in (2, 3, 4, 5):
+        counts.append(0)
+        equation = nx.Pseudoparabolic(a=f"{k} + t*u^2", source=f"sin({k}*x + t)", boundary={"value": f"{k}*t"})
+        nx.solve(equation, nx.meshes.interval([0, 1], 4), nx.Time(end=1, steps=k))
+    assert 0 in counts[1:]  # UFL sorts constants by their numbers as text, so the order can change at a power of ten
