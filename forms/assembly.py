@@ -85,9 +85,9 @@ class SparseMatrix:
         self._buffer = fem.create_matrix(form)
         columns_map, size = self._buffer.index_map(1), len(fixed)
         starts = self._buffer.indptr[: size + 1]
-        self._count = int(starts[-1])
+        self.count = int(starts[-1])
         rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
-        columns = self._buffer.indices[: self._count]
+        columns = self._buffer.indices[: self.count]
         self._diagonal = np.flatnonzero(rows == columns)
         self._ones = self._diagonal[fixed]
 
@@ -108,7 +108,7 @@ class SparseMatrix:
         self._buffer.data[:] = 0
         fem.assemble_matrix(self._buffer, form)
         self._buffer.scatter_reverse()
-        return self._buffer.data[: self._count]
+        return self._buffer.data[: self.count]
 
     def diagonal_of(self, entries: np.ndarray) -> np.ndarray:
         return entries[self._diagonal]

@@ -21,6 +21,7 @@ from .linear import LinearSolver
 
 _REGULARISATION = 1e-8
 _FLOOR = 1e-12
+_MASS, _LAPLACE, _JACOBIAN = range(3)  # the parts of the sparse block
 
 
 class PLaplaceSystem:
@@ -38,9 +39,10 @@ class PLaplaceSystem:
         self._assembled_at = 0.0  # the x at which the entries of ∂G/∂w were last assembled
         self._dual = self._forms.dual if p < 2 else None
         self._matrix = SparseMatrix(self._forms.jacobian, fixed)
-        self._mass_entries = self._matrix.entries(compiled_form(terms.mass(V), V.mesh)).copy()
+        self._entries, self._diagonals = np.zeros((3, self._matrix.count)), np.zeros((3, len(fixed)))
+        self._store(_MASS, compiled_form(terms.mass(V), V.mesh))
         self._forms.p.value, self._forms.epsilon.value = 2, 1
-        self._laplace_entries = self._matrix.entries(self._forms.jacobian).copy()
+        self._store(_LAPLACE, self._forms.jacobian)
         self._forms.p.value, self._unit = p, 1.0
         self.solver = LinearSolver(self._matrix.mat, V, fixed, symmetric=True)
         self._bordered = Bordered(self._matrix.mat, self.solver)
@@ -132,10 +134,7 @@ class PLaplaceSystem:
         gradient = np.float64(self._x / self._unit / self._volume) ** (1 / q)
         flat = scale * _FLOOR * min(gradient, np.float64(self._height / self._width)) ** (q - 2)
         self._set_matrix(max(scale * remaining * gradient ** (q - 2), _FLOOR * flat), scale * growth)
-        mass, laplace, jacobian = map(
-            self._matrix.diagonal_of, (self._mass_entries, self._laplace_entries, self._entries)
-        )
-        return mass / self._stage.gamma + flat * laplace + scale * growth * jacobian
+        return [1 / self._stage.gamma, flat, scale * growth] @ self._diagonals
 
     def _assemble(self, iteration: int) -> None:
         """∂G/∂w; or for p < 2, once the guess has proved not to be close, its primal-dual counterpart."""
@@ -145,19 +144,20 @@ class PLaplaceSystem:
                 dual.update()
             else:
                 dual.sigma.x.array[:] = 0  # so that the first step only freezes the coefficient, which is safe
-            forms.is_exact.value, self._entries = False, self._matrix.entries(dual.jacobian)
+            forms.is_exact.value = False
+            self._store(_JACOBIAN, dual.jacobian)
         else:
-            forms.is_exact.value, self._entries = True, self._matrix.entries(forms.jacobian)
+            forms.is_exact.value = True
+            self._store(_JACOBIAN, forms.jacobian)
         self._assembled_at = self._x
 
-    def _set_matrix(self, laplace: float, jacobian: float = 0.0) -> None:
-        """The inertia's matrix, plus these multiples of the Laplacian and of the entries that were last assembled."""
-        entries = self._mass_entries / self._stage.gamma
-        if laplace:
-            entries += laplace * self._laplace_entries
-        if jacobian:
-            entries += jacobian * self._entries
-        self._matrix.set(entries)
+    def _store(self, part: int, form: fem.Form) -> None:
+        self._entries[part] = self._matrix.entries(form)
+        self._diagonals[part] = self._matrix.diagonal_of(self._entries[part])
+
+    def _set_matrix(self, laplace: float, jacobian: float) -> None:
+        """The inertia's matrix, plus these multiples of the Laplacian and of the Jacobian that was last assembled."""
+        self._matrix.set([1 / self._stage.gamma, laplace, jacobian] @ self._entries)
 
     def solve_linear(self, r: np.ndarray, tolerance: float) -> np.ndarray | None:
         step = self._bordered.solve(r, tolerance)
@@ -172,7 +172,7 @@ class PLaplaceSystem:
         κ is found such that κ = a g^(p−2). So the start has the solution's scale, however large or small that is.
         """
         forms, p = self._forms, self._p
-        forms.epsilon.value, self._assembled_at = 1, 0.0
+        forms.epsilon.value, self._assembled_at, self._entries[_JACOBIAN] = 1, 0.0, 0
         with self.exponent(2, 1):
             pull, inertia = self._diffusion(lift)[0], self._inertia(lift)
         best = math.inf, lift, 0.0
@@ -180,7 +180,7 @@ class PLaplaceSystem:
         def mismatch(k: float) -> float:
             """log κ − log(a g^(p−2)), which increases with k = log κ."""
             nonlocal best
-            self._set_matrix(math.exp(k))
+            self._set_matrix(math.exp(k), 0.0)
             step = self.solver.solve(self._matrix.mat, (inertia + math.exp(k) * pull - self._load) * ~self._fixed, 1e-8)
             w = lift if step is None else lift - step
             if (height := greatest(self.comm, abs(w)) / self._diameter) == 0:
