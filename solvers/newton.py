@@ -109,7 +109,7 @@ class Newton:
         """Solve no more accurately than the next residual can show, or than the last one needs."""
         relative = self._norm / max(self._terms, self._norm)
         tolerance = min(max(min(relative, 1e-3), 0.1 * self._tolerance / relative), 0.03)
-        step = self._system.solve_linear(self._open(), tolerance if self._settled is None else 1e-4)
+        step = self._system.solve_linear(self._open(), 1e-4 if self._polishing else tolerance)
         self._is_stuck = step is None
         y.array_w[:] = 0
         if step is not None:
@@ -142,8 +142,8 @@ class Newton:
             is_enough = self._polishing > 15 or iteration == self._most
             if greatest(self._comm, changes) <= max(self._tolerance, _ENOUGH * is_enough):
                 return _Reason.CONVERGED_FNORM_RELATIVE
-            # Some equations are far weaker than others. Keep what is left of the strong ones from drowning them.
-            self._settled = np.where(changes <= 0.1 * self._tolerance, self._r, 0)
+            if self._polishing > 1:  # some equations are far weaker: keep what is left of the others from drowning them
+                self._settled = np.where(changes <= 0.1 * self._tolerance, self._r, 0)
         return _Reason.DIVERGED_MAX_IT if iteration >= self._most else _Reason.CONVERGED_ITERATING
 
     def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
