@@ -51,7 +51,8 @@ class Multigrid:
             pc.setMGInterpolation(level, prolongation)
             smoother = pc.getMGSmoother(level)
             smoother.setType(PETSc.KSP.Type.RICHARDSON)
-            smoother.setTolerances(max_it=1)
+            # SOR stops at the ranks' borders, which matters most on the coarse grids. A second sweep is cheap there.
+            smoother.setTolerances(max_it=2 if level <= len(self._prolongations) - 2 else 1)
             smoother.getPC().setType(PETSc.PC.Type.SOR)
         coarsest = pc.getMGCoarseSolve().getPC()
         coarsest.setType(PETSc.PC.Type.LU)
