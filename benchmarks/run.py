@@ -29,12 +29,16 @@ def measure(*command, ranks=1, python=sys.executable):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def fastest(*measurements, repeat=None):
-    """The best of several turns at each measurement. They alternate, so that noise hits them alike."""
+def in_turns(*measurements, repeat=None):
+    """Several runs of each measurement, from the fastest to the slowest. They alternate, so noise hits them alike."""
     turns = [
         [measure(*command, **options) for command, options in measurements] for _ in range(repeat or OPTIONS.repeat)
     ]
-    return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*turns, strict=True)]
+    return [sorted(runs, key=lambda run: run["seconds"]) for runs in zip(*turns, strict=True)]
+
+
+def fastest(*measurements):
+    return [runs[0] for runs in in_turns(*measurements)]
 
 
 def best(*command):
@@ -46,7 +50,7 @@ def cost(run):
 
 
 def two_ranks(*command, repeat=None):
-    one, two = fastest((command, {}), (command, {"ranks": 2}), repeat=repeat)
+    one, two = (runs[len(runs) // 2] for runs in in_turns((command, {}), (command, {"ranks": 2}), repeat=repeat))
     return (
         f"{two['seconds']:.3g} s on 2 ranks",
         f"{one['seconds']:.3g} s on 1: **{one['seconds'] / two['seconds']:.2f}×**",
