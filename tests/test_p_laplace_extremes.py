@@ -47,6 +47,12 @@ def test_steps_that_resolve_the_solution_are_left_alone(scheme):
     assert nx.solve(equation, nx.meshes.rectangle(SQUARE, 8), time).summary["damped_steps"] == 0
 
 
+@pytest.mark.parametrize("p", [1.5, 3])
+def test_the_papers_longest_steps_are_those_of_its_own_scheme(p):
+    equation = nx.NonlocalPLaplace(p=p, a="3 + sin(s)", exact="x*y*(1 - x)*(1 - y)*exp(-t)", source="manufactured")
+    assert nx.solve(equation, nx.meshes.rectangle(SQUARE, 16), nx.Time(end=1, steps=4)).summary["damped_steps"] == 0
+
+
 def imbalance(u, p, nudge):
     """The net flux out of each inner node if it alone is raised by `nudge`. No sum mixes fluxes from far apart."""
     points, cells = dof_points(u.function_space), u.function_space.dofmap.list
