@@ -7,7 +7,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..forms.assembly import wrapped
-from ..lifetime import petsc_comm, weakly
+from ..lifetime import weakly
 from ..operators.multigrid import Multigrid, grid_indices
 from ..parallel import norm
 
@@ -42,7 +42,7 @@ class LinearSolver:
         if self._is_chosen or self._size <= _BEATS_GEOMETRIC[self._dim - 1]:
             self._choose("direct")
         elif (indices := grid_indices(V)) is not None:
-            self._multigrid = Multigrid(indices, fixed, petsc_comm(V.mesh.comm))
+            self._multigrid = Multigrid(indices, fixed, matrix.comm.tompi4py())
             self._choose("geometric")
         else:
             self._choose("direct" if self._size <= _BEATS_ALGEBRAIC[self._dim - 1] else "algebraic")

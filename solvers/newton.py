@@ -12,11 +12,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError
-from ..lifetime import petsc_comm, weakly
+from ..lifetime import weakly
 from ..parallel import anywhere, dot, greatest, norm
 
 _ROUNDING = 16 * np.finfo(float).eps
-_ENOUGH = 1e-6
+_ENOUGH = 1e-6  # the relative change that is accepted once further iterations do not help
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -46,10 +46,10 @@ class Newton:
     """Solves a system, which the caller keeps, again and again. It obeys the -snes options of PETSc."""
 
     def __init__(self, system: System, size: int) -> None:
-        self._system, self._comm, self._size = proxy(system), petsc_comm(system.comm), size
+        self._system, self._comm, self._size = proxy(system), system.comm, size
         self.iterations, self._is_fast = 0, False
-        self._x = PETSc.Vec().createMPI(system.jacobian.getSizes()[0], comm=self._comm)
-        self._snes = snes = PETSc.SNES().create(self._comm)
+        self._x = PETSc.Vec().createMPI(system.jacobian.getSizes()[0], comm=system.jacobian.comm)
+        self._snes = snes = PETSc.SNES().create(system.jacobian.comm)
         snes.setFunction(weakly(self._function), self._x.duplicate())
         snes.setJacobian(weakly(self._linearise), system.jacobian)
         snes.getLineSearch().setType("none")
