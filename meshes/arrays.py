@@ -10,8 +10,8 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 
-from ..parallel import on_root
-from .sides import boundary_facets, name_side
+from ..parallel import notice, on_root, total
+from .sides import facet_count, name_side
 
 
 @dataclass
@@ -32,10 +32,18 @@ def distributed(comm: MPI.Comm, make: Callable[[], MeshArrays]) -> dmesh.Mesh:
     element = basix.ufl.element("Lagrange", arrays.cell, 1, shape=(arrays.points.shape[1],))
     mesh = dmesh.create_mesh(comm, arrays.cells, ufl.Mesh(element), arrays.points)
     if arrays.sides:
-        facets = boundary_facets(mesh)
-        nodes = dmesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)
-        vertices = [frozenset(row) for row in mesh.geometry.input_global_indices[nodes].tolist()]
-        for name, rows in arrays.sides.items():
-            named = set(map(frozenset, rows.tolist()))
-            name_side(mesh, name, facets[np.array([each in named for each in vertices], dtype=bool)])
+        _name_sides(mesh, arrays.sides)
     return mesh
+
+
+def _name_sides(mesh: dmesh.Mesh, sides: dict[str, np.ndarray]) -> None:
+    dim = mesh.topology.dim
+    facets = np.arange(facet_count(mesh), dtype=np.int32)
+    vertices = mesh.geometry.input_global_indices[dmesh.entities_to_geometry(mesh, dim - 1, facets)]
+    near = facets[np.isin(vertices, np.concatenate(list(sides.values()))).all(axis=1)]
+    numbers = {frozenset(row): facet for row, facet in zip(vertices[near].tolist(), near.tolist(), strict=True)}
+    for name, rows in sides.items():
+        found = np.array([numbers[row] for row in map(frozenset, rows.tolist()) if row in numbers], dtype=np.int32)
+        name_side(mesh, name, found)
+        if total(mesh.comm, np.count_nonzero(found < mesh.topology.index_map(dim - 1).size_local)) < len(rows):
+            notice(mesh.comm, f"the group '{name}' has elements that are no facet of any cell; they were left out")

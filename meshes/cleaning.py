@@ -1,7 +1,6 @@
 """From a mesh as files hold it to one that can be solved on, or to the reason why it cannot."""
 
 import itertools
-from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,61 +8,17 @@ from scipy.spatial import KDTree
 from ..checks import place
 from ..errors import InputError
 from .arrays import MeshArrays
-
-# The dimension, and the columns that put the corners from the order of Gmsh and VTK into that of DOLFINx.
-_SHAPES = {
-    "vertex": (0, [0]),
-    "interval": (1, [0, 1]),
-    "triangle": (2, [0, 1, 2]),
-    "quadrilateral": (2, [0, 1, 3, 2]),
-    "tetrahedron": (3, [0, 1, 2, 3]),
-    "hexahedron": (3, [0, 1, 3, 2, 4, 5, 7, 6]),
-}
-
-
-@dataclass
-class Block:
-    """Cells of one kind: their nodes, corners first, and the numbers by which the file knows them."""
-
-    kind: str
-    nodes: np.ndarray
-    labels: np.ndarray
-
-    def __post_init__(self) -> None:
-        if self.kind not in _SHAPES:
-            raise InputError(f"it has {self.kind} cells, which are not supported; mesh it with triangles or tetrahedra")
-
-    @property
-    def dim(self) -> int:
-        return _SHAPES[self.kind][0]
-
-    @property
-    def corners(self) -> np.ndarray:
-        return self.nodes[:, _SHAPES[self.kind][1]].astype(np.int64)
-
-
-@dataclass
-class RawMesh:
-    points: np.ndarray
-    blocks: list[Block]
-    groups: dict[str, list[Block]] = field(default_factory=dict)
-    labels: np.ndarray | None = None
-
-    def add_groups(self, block: Block, tags: np.ndarray) -> None:
-        """Put each of a block's cells into the group that its whole-number tag names."""
-        tags = tags.ravel()
-        for tag in np.unique(tags):
-            members = Block(block.kind, block.nodes[tags == tag], block.labels[tags == tag])
-            self.groups.setdefault(str(int(tag)), []).append(members)
+from .groups import named_facets
+from .raw import RawMesh
 
 
 def cleaned(raw: RawMesh, *, triangles: bool = False) -> tuple[MeshArrays, list[str]]:
     """The cells of highest dimension on the nodes that they use, and notices of what was converted."""
-    dim = max((block.dim for block in raw.blocks if len(block.nodes)), default=0)
+    dim = raw.dim
     if dim == 0:
         raise InputError("it has no cells; mesh the geometry before saving it")
     blocks = [block for block in raw.blocks if block.dim == dim and len(block.nodes)]
-    notices = []
+    notices = list(dict.fromkeys(raw.notices))
     if any(block.nodes.shape[1] > block.corners.shape[1] for block in blocks):
         notices.append("its cells are of higher order; their edges were straightened")
     used = np.unique(np.concatenate([block.corners.ravel() for block in blocks]))
@@ -83,18 +38,14 @@ def cleaned(raw: RawMesh, *, triangles: bool = False) -> tuple[MeshArrays, list[
     elif len(kinds) > 1:
         raise InputError("it mixes tetrahedra and hexahedra; mesh it with one of them")
     cells, labels = (np.concatenate([part[i] for part in parts]) for i in (1, 2))
-    # Gmsh 2.2 lists a cell once for each of its groups.
+    # Gmsh 2.2 lists a cell once for each of its groups, and the pieces of a VTK file overlap.
     once = np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])
     cells, labels = cells[once], labels[once]
 
     _refuse_degenerate(points, cells, labels)
     _refuse_duplicates(points, cells, used if raw.labels is None else raw.labels[used])
-    sides = {}
-    for name, members in raw.groups.items():
-        facets = [renumbered[each.corners] for each in members if each.dim == dim - 1]
-        if facets := [rows for rows in facets if rows.shape[1] == facets[0].shape[1]]:
-            sides[name] = np.concatenate(facets)
-    return MeshArrays(parts[0][0], points, cells, sides), notices
+    kind = parts[0][0]
+    return MeshArrays(kind, points, cells, named_facets(raw, kind, cells, renumbered)), notices
 
 
 def _flattened(points: np.ndarray, dim: int, notices: list[str]) -> np.ndarray:

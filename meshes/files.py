@@ -1,35 +1,73 @@
-"""Mesh files: Gmsh, XDMF and VTU."""
+"""Mesh files, in whichever format."""
 
 import re
-import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..errors import InputError
 from ..parallel import notice
+from .abaqus import read_abaqus
 from .arrays import MeshArrays, distributed
-from .cleaning import Block, RawMesh, cleaned
-from .gmsh_model import extracted, gmsh_model
-from .xdmf import cell_kind, read_xdmf
+from .cleaning import cleaned
+from .dolfin_xml import read_dolfin, read_dolfin_facets
+from .meshio_files import read_med, read_medit
+from .msh import read_msh
+from .raw import RawMesh
+from .vtk_files import read_vtk
+from .xdmf import read_xdmf, read_xdmf_facets
+
+_READERS = {
+    ".msh": read_msh,
+    **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
+    **dict.fromkeys((".vtu", ".pvtu", ".vtk"), read_vtk),
+    ".mesh": read_medit,
+    ".inp": read_abaqus,
+    ".med": read_med,
+    ".xml": read_dolfin,
+}
+_FACET_READERS = {".xdmf": read_xdmf_facets, ".xmf": read_xdmf_facets, ".xml": read_dolfin_facets}
+# How a file names others that hold its data.
+_LINKS = {
+    **dict.fromkeys((".xdmf", ".xmf"), r">\s*([^<>:\s][^<>:]*):[^<>]+</DataItem"),
+    ".pvtu": r'Source="([^"]+)"',
+    ".inp": r'(?i)\binput\s*=\s*"?([^",\n]+)',
+}
 
 
-def read(file: str | PathLike[str], *, triangles: bool = False, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
-    """Read a .msh, .xdmf or .vtu file. Its physical groups become sides that `boundary` can name.
+def read(
+    file: str | PathLike[str],
+    *,
+    facets: str | PathLike[str] | None = None,
+    triangles: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Mesh:
+    """Read a .msh, .xdmf, .vtu, .pvtu, .vtk, .mesh, .inp, .med or .xml file. `boundary` can name its groups of facets.
 
-    With `triangles`, quadrilaterals are split even where the file has nothing else.
+    `facets` is a second file, XDMF or DOLFIN's XML, with tags on the facets of the first. With `triangles`,
+    quadrilaterals are split even where the file has nothing else.
     """
     path = Path(file)
 
     def make() -> MeshArrays:
-        try:
-            arrays, notices = cleaned(_raw(path), triangles=triangles)
-        except InputError as error:
-            raise InputError(f"domain.file: {path}: {error}") from None
+        with _blamed("domain.file", path):
+            raw = _reader(path, _READERS)(path)
+        if facets is not None and raw.dim:
+            with _blamed("domain.facets", Path(facets)):
+                tagged = _reader(Path(facets), _FACET_READERS)(Path(facets), raw)
+                if not tagged.groups:
+                    raise InputError(
+                        f"it has no whole-number tags on {raw.dim - 1}D cells; give the file of the facets"
+                    )
+            raw.groups += [replace(group, source=f"{Path(facets).stem}-{group.source}") for group in tagged.groups]
+        with _blamed("domain.file", path):
+            arrays, notices = cleaned(raw, triangles=triangles)
         for text in notices:
             notice(comm, f"{path.name}: {text}")
         return arrays
@@ -37,46 +75,32 @@ def read(file: str | PathLike[str], *, triangles: bool = False, comm: MPI.Comm =
     return distributed(comm, make)
 
 
-def _raw(path: Path) -> RawMesh:
-    readers = {".msh": _read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf, ".vtu": _read_vtu}
+def linked_files(path: Path) -> list[Path]:
+    """The files in which a mesh file keeps its data, such as the HDF5 file of an XDMF file."""
+    if path.suffix.lower() not in _LINKS or not path.is_file():
+        return []
+    names = re.findall(_LINKS[path.suffix.lower()], path.read_text(errors="replace"))
+    return [path.parent / name.strip() for name in dict.fromkeys(names)]
+
+
+def _reader(path: Path, readers: Mapping[str, Callable[..., RawMesh]]) -> Callable[..., RawMesh]:
     if not path.is_file():
         raise InputError("there is no such file; its path counts from the case file's folder")
     if path.suffix.lower() not in readers:
-        raise InputError("this format is not supported; save the mesh as .msh, .xdmf or .vtu")
+        raise InputError(f"this format is not supported; save it as one of {', '.join(readers)}")
+    return readers[path.suffix.lower()]
+
+
+@contextmanager
+def _blamed(key: str, path: Path) -> Iterator[None]:
     try:
-        return readers[path.suffix.lower()](path)
-    except InputError:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {path}: {error}") from None
+    except MemoryError:
         raise
     except Exception as error:  # the libraries have no one class for a damaged file
         reason = " ".join(str(error).split())[:150] or type(error).__name__
-        raise InputError(f"it cannot be read ({reason}); it may be truncated, so export it again") from None
-
-
-def _read_gmsh(path: Path) -> RawMesh:
-    # Gmsh runs as a script whatever does not begin as a mesh, and also a FILE.opt beside it: so check, and copy.
-    content = path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
-    if not content.startswith(b"$MeshFormat"):
-        raise InputError("it does not begin with $MeshFormat; save it from Gmsh in version 2.2 or 4.1")
-    if b"$EndElements" not in content or not re.search(rb"\$End\w+\s*\Z", content[-200:]):
-        raise InputError("it is truncated, or has no elements; export it again")
-    with tempfile.TemporaryDirectory() as folder, gmsh_model() as gmsh:
-        copy = Path(folder, "mesh.msh")
-        copy.write_bytes(content)
-        gmsh.merge(str(copy))
-        return extracted(gmsh)
-
-
-def _read_vtu(path: Path) -> RawMesh:
-    import meshio
-
-    data = meshio.vtu.read(path)
-    blocks, start = [], 0
-    for cells in data.cells:
-        blocks.append(Block(cell_kind(cells.type), cells.data, start + np.arange(len(cells))))
-        start += len(cells)
-    raw = RawMesh(data.points, blocks)
-    # The names under which meshio and Gmsh keep physical groups in a VTU file.
-    for values in filter(None, map(data.cell_data.get, ("gmsh:physical", "CellEntityIds"))):
-        for block, tags in zip(blocks, values, strict=True):
-            raw.add_groups(block, tags)
-    return raw
+        raise InputError(
+            f"{key}: {path}: it cannot be read ({reason}); it may be damaged or truncated, so export it again"
+        ) from None

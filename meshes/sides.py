@@ -1,4 +1,4 @@
-"""Named parts of a mesh's boundary."""
+"""Named sets of a mesh's facets, on its boundary or inside it."""
 
 from collections.abc import Callable
 from weakref import WeakKeyDictionary
@@ -7,6 +7,8 @@ import numpy as np
 from dolfinx import la
 from dolfinx import mesh as dmesh
 
+from ..checks import suggestion
+from ..errors import InputError
 from ..parallel import anywhere, greatest
 
 _NAMED: WeakKeyDictionary[dmesh.Mesh, dict[str, np.ndarray]] = WeakKeyDictionary()
@@ -28,6 +30,14 @@ def boundary_facets(mesh: dmesh.Mesh) -> np.ndarray:
     return np.sort(vertices[counts.array[vertices] == 1])
 
 
+def facet_count(mesh: dmesh.Mesh) -> int:
+    """The number of facets that this rank knows, its own or not."""
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    facets = topology.index_map(topology.dim - 1)
+    return facets.size_local + facets.num_ghosts
+
+
 def bounding_box(mesh: dmesh.Mesh) -> np.ndarray:
     """The least and the greatest value of each coordinate, a row each."""
     axes = mesh.geometry.x.T[: mesh.geometry.dim]
@@ -35,13 +45,28 @@ def bounding_box(mesh: dmesh.Mesh) -> np.ndarray:
 
 
 def name_side(mesh: dmesh.Mesh, name: str, where: np.ndarray | Callable[[np.ndarray], np.ndarray]) -> None:
-    """Give a name, for use in `boundary`, to the facets with these indices or whose vertices all pass this test.
+    """Give a name, for use in `boundary`, to some facets.
+
+    `where` is their indices, on the boundary or inside, or a test that all vertices of a boundary facet must pass.
 
     >>> name_side(mesh, "inlet", lambda x: x[0] < -0.9)
     >>> name_side(mesh, "wall", facet_tags.find(2))
     """
-    facets = dmesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, where) if callable(where) else where
-    _NAMED.setdefault(mesh, {})[name.lower()] = np.intersect1d(facets, boundary_facets(mesh)).astype(np.int32)
+    facets = where
+    if callable(where):
+        facets = np.intersect1d(
+            dmesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, where), boundary_facets(mesh)
+        )
+    is_named = np.isin(np.arange(facet_count(mesh)), facets)
+    marks = la.vector(mesh.topology.index_map(mesh.topology.dim - 1))  # all ranks that share a facet must agree
+    marks.array[:] = is_named
+    marks.scatter_reverse(la.InsertMode.add)
+    marks.scatter_forward()
+    _NAMED.setdefault(mesh, {})[name] = np.flatnonzero(marks.array).astype(np.int32)
+
+
+def named_sides(mesh: dmesh.Mesh) -> dict[str, np.ndarray]:
+    return _NAMED.get(mesh, {})
 
 
 def sides(mesh: dmesh.Mesh) -> dict[str, np.ndarray]:
@@ -52,5 +77,19 @@ def sides(mesh: dmesh.Mesh) -> dict[str, np.ndarray]:
     for axis, (low, high) in enumerate(bounding_box(mesh)):
         for name, level in zip(_FACES[axis], (low, high), strict=True):
             found[name] = facets[(abs(corners[:, :, axis] - level) <= 1e-13 * (high - low)).all(axis=1)]
-    found |= _NAMED.get(mesh, {})
+    for name in named_sides(mesh):
+        found.pop(name.lower(), None)
+    found |= named_sides(mesh)
     return {name: each for name, each in found.items() if anywhere(mesh.comm, len(each) > 0)}
+
+
+def side_called(name: str, known: dict[str, np.ndarray]) -> np.ndarray:
+    """The facets of the side with just this name, or else of the only one that has it in another letter case."""
+    alike = [name] if name in known else [each for each in known if each.lower() == name.lower()]
+    if len(alike) == 1:
+        return known[alike[0]]
+    if meant := alike or [each for each in known if each.lower().endswith(f":{name.lower()}")]:
+        choices = " or ".join(f'"{each}"' for each in meant)
+        raise InputError(f"boundary.{name}: more than one group of the mesh goes by this name; write {choices}")
+    remedy = suggestion(name, [each.lower() for each in known])
+    raise InputError(f"boundary.{name}: the boundary has no such side; {remedy}")

@@ -2,88 +2,145 @@
 
 from pathlib import Path
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from ..errors import InputError
-from .cleaning import Block, RawMesh
+from .raw import RawMesh, cell_kind
 
-_KINDS = {
-    "vertex": ("vertex", "polyvertex"),
-    "interval": ("line", "polyline", "edge", "curve"),
-    "triangle": ("tri",),
-    "quadrilateral": ("quad",),
-    "tetrahedron": ("tet",),
-    "hexahedron": ("hex",),
-}
 # In a mixed topology each cell begins with its code. A count of 0 means that the count comes next.
-_MIXED = {1: ("vertex", 0), 2: ("interval", 0), 4: ("triangle", 3), 5: ("quadrilateral", 4), 6: ("tetrahedron", 4)}
-_MIXED |= {9: ("hexahedron", 8), 34: ("interval", 3), 35: ("quadrilateral", 9), 36: ("triangle", 6)}
-_MIXED |= {37: ("quadrilateral", 8), 38: ("tetrahedron", 10), 48: ("hexahedron", 20), 50: ("hexahedron", 27)}
-
-
-def cell_kind(name: str) -> str:
-    """Our name for a cell type of XDMF or meshio, such as Triangle_6 or tetra10."""
-    name = name.lower().removeprefix("vtk_lagrange_")
-    return next((kind for kind, starts in _KINDS.items() if name.startswith(starts)), name)
+_MIXED = {1: ("vertex", 0), 2: ("polyline", 0), 3: ("polygon", 0), 4: ("triangle", 3), 5: ("quadrilateral", 4)}
+_MIXED |= {6: ("tetrahedron", 4), 9: ("hexahedron", 8), 34: ("interval", 3), 35: ("quadrilateral", 9)}
+_MIXED |= {36: ("triangle", 6), 37: ("quadrilateral", 8), 38: ("tetrahedron", 10), 48: ("hexahedron", 20)}
+_MIXED |= {50: ("hexahedron", 27)}
 
 
 def read_xdmf(path: Path) -> RawMesh:
-    """The first grid is the mesh. Whole numbers on the cells of a grid with the same nodes are groups."""
-    grids = [grid for grid in ElementTree.parse(path).iter("Grid") if grid.find("Topology") is not None]
-    geometry = grids[0].find("Geometry") if grids else None
-    if geometry is None:
+    """The first grid is the mesh, or the spatial collection that it is in. Whole numbers on any facets are groups."""
+    file = _File(path)
+    if not file.grids or file.grids[0].find("Geometry") is None:
         raise InputError("it has no grid with a topology and a geometry; export the mesh again")
-    raw = RawMesh(_array(geometry, path), [])
-    raw.points = raw.points.reshape(
-        -1, 2 if geometry.get("GeometryType", geometry.get("Type")) == "XY" else raw.points.shape[-1]
-    )
-    for grid in grids:
-        if grid is not grids[0] and grid.find("Geometry") is not None:
+    first, *others = file.grids
+    raw = file.mesh(first, np.zeros((0, 3)))
+    nodes, parent = raw.points, file.parents[first]
+    is_spatial = parent.get("GridType") in ("Collection", "Tree") and not _is_series(parent)
+    for grid in others:
+        if _is_series(file.parents[grid]) and grid is not file.parents[grid].find("Grid"):
             continue
-        blocks = _blocks(grid.findall("Topology")[0], path)
-        if grid is grids[0]:
-            raw.blocks = blocks
-        for attribute in grid.findall("Attribute[@Center='Cell']"):
-            tags = _array(attribute, path).ravel()
-            is_tags = len(tags) == sum(len(block.nodes) for block in blocks) and (tags == np.rint(tags)).all()
-            if is_tags and "geometrical" not in attribute.get("Name", ""):
-                for block in blocks:
-                    raw.add_groups(block, tags[block.labels])
+        part = file.mesh(grid, nodes)
+        if part.dim < raw.dim:
+            raw.adopt_groups(part)
+        elif is_spatial and file.parents[grid] is parent:
+            raw.add_piece(part)
+        elif part.dim > raw.dim or not np.array_equal(part.points, nodes) or not _has_all_cells(raw, part):
+            raw.notices.append(f"only its first grid is the mesh; the cells of '{grid.get('Name', '')}' were left out")
+    if len(raw.points) > len(nodes):
+        raw.weld()
     return raw
 
 
-def _array(element: ElementTree.Element, path: Path) -> np.ndarray:
-    item = element.findall("DataItem")[0]
-    text, storage = (item.text or "").strip(), item.get("Format", "XML")
-    if storage == "HDF":
-        import h5py
-
-        name, _, dataset = text.rpartition(":")
-        if not (path.parent / name).is_file():
-            raise InputError(f"its data are in {name}, which is missing; keep the two files together")
-        with h5py.File(path.parent / name) as file:
-            values = file[dataset][()]
-    elif storage == "XML":
-        values = np.array(text.split(), dtype=float)
-    else:
-        raise InputError(f"its data are stored as {storage}; save them as HDF or XML")
-    return values.reshape([int(n) for n in item.get("Dimensions", "-1").split()])
+def read_xdmf_facets(path: Path, mesh: RawMesh) -> RawMesh:
+    """The groups of all grids. Those without a geometry have the file's first, or else the nodes of `mesh`."""
+    file, found = _File(path), RawMesh(mesh.points, mesh.blocks)
+    nodes = file.points(file.grids[0], mesh.points) if file.grids else mesh.points
+    for grid in file.grids:
+        found.adopt_groups(file.mesh(grid, nodes))
+    return found
 
 
-def _blocks(topology: ElementTree.Element, path: Path) -> list[Block]:
-    name = topology.get("TopologyType") or topology.get("Type", "")
-    nodes = _array(topology, path).astype(np.int64)
-    if name.lower() != "mixed":
-        nodes = nodes.reshape(int(topology.get("NumberOfElements") or len(nodes)), -1)
-        return [Block(cell_kind(name), nodes, np.arange(len(nodes)))]
-    stream, at, label = nodes.ravel().tolist(), 0, 0
-    found: dict[tuple[str, int], list[list[int]]] = {}
-    while at < len(stream):
-        if stream[at] not in _MIXED:
-            raise InputError(f"it has cells of XDMF type {stream[at]}, which are not supported; use simplices")
-        kind, count = _MIXED[stream[at]]
-        at, count = (at + 1, count) if count else (at + 2, stream[at + 1])
-        found.setdefault((kind, count), []).append([label, *stream[at : at + count]])
-        at, label = at + count, label + 1
-    return [Block(kind, np.array(rows)[:, 1:], np.array(rows)[:, 0]) for (kind, _), rows in found.items()]
+def _is_series(grid: Element) -> bool:
+    return grid.get("CollectionType", "").lower() == "temporal"
+
+
+def _has_all_cells(whole: RawMesh, part: RawMesh) -> bool:
+    ours, theirs = (np.concatenate([block.corners.ravel() for block in each.blocks]) for each in (whole, part))
+    return bool(np.isin(theirs, ours).all())
+
+
+class _File:
+    def __init__(self, path: Path) -> None:
+        self.path, self.root = path, ElementTree.parse(path).getroot()
+        self.parents = {child: parent for parent in self.root.iter() for child in parent.findall("Grid")}
+        self.grids = [grid for grid in self.root.iter("Grid") if grid.find("Topology") is not None]
+        self._sources: dict[Element, str] = {}
+
+    def mesh(self, grid: Element, nodes: np.ndarray) -> RawMesh:
+        """A grid with its groups, on these nodes if it has none of its own."""
+        raw = RawMesh(self.points(grid, nodes), [])
+        count = self._add_cells(raw, self._resolved(grid.findall("Topology")[0]))
+        for attribute in grid.findall("Attribute[@Center='Cell']"):
+            if len(tags := self._array(attribute).ravel()) == count:
+                raw.add_tags(self._source(grid, attribute), tags)
+        return raw
+
+    def points(self, grid: Element, default: np.ndarray) -> np.ndarray:
+        geometry = grid.find("Geometry")
+        if geometry is None or (geometry := self._resolved(geometry)).find("DataItem") is None:
+            return default
+        layout = geometry.get("GeometryType", geometry.get("Type", "")).upper()
+        if layout in ("X_Y", "X_Y_Z"):
+            return np.column_stack([self._values(item).ravel() for item in geometry.findall("DataItem")])
+        values = self._array(geometry)
+        return values.reshape(-1, 2 if layout == "XY" else values.shape[-1] if values.ndim > 1 else 3)
+
+    def _source(self, grid: Element, attribute: Element) -> str:
+        """An array's name, with a number if that is taken. The pieces of a collection share their arrays."""
+        name = attribute.get("Name", "tags")
+        if self.parents[grid].tag != "Grid":
+            if name in self._sources.values():
+                name = f"{name}-{len(self._sources) + 1}"
+            self._sources[attribute] = name
+        return name
+
+    def _resolved(self, element: Element) -> Element:
+        """What an element refers to by its path, or else itself."""
+        if not (reference := element.get("Reference")):
+            return element
+        place = (element.text or "").strip() if reference == "XML" else reference
+        target = self.root.find("." + place.removeprefix("/Xdmf")) if place else None
+        return element if target is None else target
+
+    def _array(self, element: Element) -> np.ndarray:
+        return self._values(element.findall("DataItem")[0])
+
+    def _values(self, item: Element) -> np.ndarray:
+        item = self._resolved(item)
+        text, storage = (item.text or "").strip(), item.get("Format", "XML")
+        if storage == "HDF":
+            import h5py
+
+            name, _, dataset = text.rpartition(":")
+            if not (self.path.parent / name).is_file():
+                raise InputError(f"its data are in {name}, which is missing; keep the two files together")
+            with h5py.File(self.path.parent / name) as file:
+                values = file[dataset][()]
+        elif storage == "XML":
+            values = np.array(text.split(), dtype=float)
+        else:
+            raise InputError(f"its data are stored as {storage}; save them as HDF or XML")
+        return values.reshape([int(n) for n in item.get("Dimensions", "-1").split()])
+
+    def _add_cells(self, raw: RawMesh, topology: Element) -> int:
+        """Add a topology's cells, and return their number."""
+        name = topology.get("TopologyType") or topology.get("Type", "")
+        if "mesh" in name.lower():
+            raise InputError(f"its grid is a structured {name}; save it as an unstructured grid")
+        nodes, base = self._array(topology).astype(np.int64), int(topology.get("BaseOffset", 0))
+        if name.lower() != "mixed":
+            count = topology.get("NumberOfElements") or topology.get("Dimensions", "").partition(" ")[0]
+            nodes = nodes.reshape(int(count or len(nodes)), -1)
+            raw.add_cells(cell_kind(name), nodes - base, np.arange(len(nodes)))
+            return len(nodes)
+        stream, at, label = nodes.ravel().tolist(), 0, 0
+        found: dict[tuple[str, int], list[list[int]]] = {}
+        while at < len(stream):
+            if stream[at] not in _MIXED:
+                raise InputError(f"it has cells of XDMF type {stream[at]}, which are not supported; use simplices")
+            kind, width = _MIXED[stream[at]]
+            at, width = (at + 1, width) if width else (at + 2, stream[at + 1])
+            found.setdefault((kind, width), []).append([label, *stream[at : at + width]])
+            at, label = at + width, label + 1
+        for (kind, _), rows in found.items():
+            raw.add_cells(kind, np.array(rows)[:, 1:] - base, np.array(rows)[:, 0])
+        return label

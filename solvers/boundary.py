@@ -14,13 +14,14 @@ from ..errors import InputError
 from ..forms.assembly import NodalValues, require_finite
 from ..forms.coefficients import checked, in_space
 from ..meshes.periodic import is_periodic
-from ..meshes.sides import boundary_facets, sides
+from ..meshes.sides import boundary_facets, side_called, sides
+from ..parallel import anywhere
 
 _KINDS = ("value", "flux")
 
 
 def checked_boundary(table: Any, has_exact: bool, takes_data: bool) -> dict[str, Any]:
-    """The `[boundary]` table with its formulas parsed and its sides in lower case."""
+    """The `[boundary]` table with its formulas parsed."""
 
     def condition(key: str, entries: Mapping[str, Any]) -> dict[str, Any]:
         checks.known_keys(key, entries, _KINDS)
@@ -46,7 +47,7 @@ def checked_boundary(table: Any, has_exact: bool, takes_data: bool) -> dict[str,
     for key in whole.keys() - set(_KINDS):
         remedy = f"for a side write {key} = {{ value = ... }}, and otherwise {checks.suggestion(key, _KINDS)}"
         raise InputError(f"unknown key {checks.shown(f'boundary.{key}')}; {remedy}")
-    named = {str(key).lower(): condition(f"boundary.{key}", table[key]) for key in table if key not in whole}
+    named = {str(key): condition(f"boundary.{key}", table[key]) for key in table if key not in whole}
     return (condition("boundary", whole) if whole else {}) | named
 
 
@@ -57,6 +58,8 @@ def _is_zero(value: Any) -> bool:
 
 class Boundary:
     """The conditions on a space. A later side overrides an earlier one, and where two meet, a value beats a flux.
+
+    A side may have facets inside the domain, where it takes a value but no flux.
 
     Attributes:
         fixed: Whether each owned unknown has its value given.
@@ -78,11 +81,18 @@ class Boundary:
         tags = np.zeros(len(facets), dtype=np.int32)
         names = [name for name in table if name not in _KINDS]
         known = sides(mesh) if names else {}
+        owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
+        inner = [facets[:0]]
         for tag, name in enumerate(names, start=1):
-            if name not in known:
-                raise InputError(f"boundary.{name}: the boundary has no such side; {checks.suggestion(name, known)}")
+            members = side_called(name, known)
             conditions[f"boundary.{name}"] = table[name]
-            tags[np.isin(facets, known[name])] = tag
+            tags[np.isin(facets, members)] = tag
+            inner.append(np.setdiff1d(members[members < owned], facets))
+            if "flux" in table[name] and anywhere(mesh.comm, len(inner[tag]) > 0):
+                raise InputError(
+                    f"boundary.{name}.flux: this side has facets inside the domain, where a flux has no outward "
+                    "direction; give it a value, or put its facets on the boundary into a group of their own"
+                )
         markers = dmesh.meshtags(mesh, mesh.topology.dim - 1, facets, tags)
         ds = ufl.Measure("ds", mesh, subdomain_data=markers)
 
@@ -93,7 +103,7 @@ class Boundary:
             if kind == "flux":
                 self.fluxes.append((ds(tag, degree=2 * V.ufl_element().degree + 2), data))
                 continue
-            where = self._unknowns_on(facets[tags == tag])
+            where = self._unknowns_on(np.union1d(facets[tags == tag], inner[tag]))
             self.fixed |= where
             self._values.append(
                 (key, where, None if _is_zero(value) else NodalValues(exact if data is None else data, V))

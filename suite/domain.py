@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ from . import checks, meshes
 from .errors import InputError
 from .memory import require_memory
 from .meshes.grids import cell_counts
-from .meshes.refinement import refined
+from .meshes.refinement import refined_and_distributed
 from .meshes.unstructured import vertex_estimate
+from .parallel import from_root, on_root
 from .solvers.equation import Equation
 
 # A shape's keys are the arguments of its function.
@@ -34,14 +36,17 @@ class Domain:
 
     def __init__(self, table: dict[str, Any], folder: Path) -> None:
         self.file: Path | None = None
+        self.facets: Path | None = None
         self.dim: int | None = None
         if "file" in table:
             if "shape" in table:
                 raise InputError("domain.file and domain.shape are both given; keep one")
-            checks.known_keys("domain", table, ["file", "refine", "grading", *_SPACE])
+            checks.known_keys("domain", table, ["file", "facets", "refine", "grading", *_SPACE])
             if table.get("grading", 1) != 1:
                 raise InputError("domain.grading does not apply to a mesh from a file; remove it")
             self.file = located("domain.file", table["file"], folder)
+            if "facets" in table:
+                self.facets = located("domain.facets", table["facets"], folder)
             self.settings = {"refine": 0} | _SPACE | table
             self._refinements = checks.integer("domain.refine", self.settings["refine"], least=0, most=30)
         else:
@@ -90,16 +95,20 @@ class Domain:
 
     def mesh(self, equation: Equation, comm: MPI.Comm) -> Mesh:
         if self.file:
-            mesh = meshes.read(self.file, triangles=equation.is_fractional or self._refinements > 0, comm=comm)
-            dim = mesh.topology.dim
-            equation.check_dimension(dim)
-            vertices = mesh.topology.index_map(0).size_global * 2.0 ** (dim * self._refinements)
-            require_memory("domain.refine" if self._refinements else "domain.file", equation, dim, vertices, comm)
-            for _ in range(self._refinements):
-                mesh = refined(mesh)
-            return mesh
+            return self._read(self.file, equation, comm)
         self.require_memory(equation, comm)
         return self._make(**self._arguments, comm=comm)
+
+    def _read(self, file: Path, equation: Equation, comm: MPI.Comm) -> Mesh:
+        times = self._refinements
+        read = partial(meshes.read, file, facets=self.facets, triangles=equation.is_fractional or times > 0)
+        mesh: Any = on_root(comm, lambda: read(comm=MPI.COMM_SELF)) if times and comm.size > 1 else read(comm=comm)
+        dim, vertices = from_root(comm, lambda: (mesh.topology.dim, mesh.topology.index_map(0).size_global))
+        equation.check_dimension(dim)
+        require_memory(
+            "domain.refine" if times else "domain.file", equation, dim, vertices * 2.0 ** (dim * times), comm
+        )
+        return refined_and_distributed(comm, mesh, times) if times else mesh
 
 
 def located(key: str, name: Any, folder: Path) -> Path:

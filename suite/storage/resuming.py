@@ -8,6 +8,7 @@ from typing import Any
 from ..case import Case
 from ..data import Data
 from ..errors import InputError
+from ..meshes.files import linked_files
 from ..parallel import from_root, notice
 from ..solvers import Time
 from .folder import numbered, read_json
@@ -17,14 +18,17 @@ _MODEL = ("equation", "domain", "model", "boundary")
 
 def run_record(case: Case) -> dict[str, Any]:
     """The content of run.json. The files that a case reads are known by their content, so that they may move."""
-    files = {"domain.file": case.domain.file} if case.domain.file else {}
-    files |= {
+    meshes = {f"domain.{key}": path for key in ("file", "facets") if (path := getattr(case.domain, key))}
+    files = meshes | {
         f"model.{key}.file": Path(each.file) for key, each in vars(case.equation).items() if isinstance(each, Data)
     }
     return {
         "format": 1,
         "case": case.described(),
         "files": from_root(case.comm, lambda: {key: _digest(path) for key, path in files.items()}),
+        "linked": from_root(
+            case.comm, lambda: {key: [_digest(each) for each in linked_files(path)] for key, path in meshes.items()}
+        ),
     }
 
 
@@ -58,13 +62,27 @@ def continued(case: Case, folder: Path) -> Case:
 
 
 def _require_same_model(*records: dict[str, Any]) -> None:
-    old, new = (_flat({key: each["case"].get(key, {}) for key in _MODEL}) | each["files"] for each in records)
+    old, new = (_model(each) for each in records)
     for key in sorted(old.keys() | new.keys()):
         if _spaceless(old.get(key)) != _spaceless(new.get(key)):
-            how = "is another file" if key.endswith("file") else f"was {old.get(key)!r} and is now {new.get(key)!r}"
+            how = (
+                "is another file"
+                if key.endswith(("file", "facets"))
+                else f"was {old.get(key)!r} and is now {new.get(key)!r}"
+            )
             raise InputError(f"--resume: the model has changed: {key} {how}; restore it, or start a new run")
+    for key, digests in records[0].get("linked", {}).items():
+        if digests != records[1]["linked"].get(key):
+            raise InputError(f"--resume: the model has changed: {key} has other data; restore them, or start a new run")
     if len({"time" in each["case"] for each in records}) > 1:
         raise InputError("--resume: the model has changed: only one of the two runs has [time]; start a new run")
+
+
+def _model(record: dict[str, Any]) -> dict[str, Any]:
+    """What must not change. The letter case of a side counts only where it tells two sides apart."""
+    tables = {key: record["case"].get(key, {}) for key in _MODEL}
+    folded = {name.lower(): condition for name, condition in tables["boundary"].items()}
+    return _flat(tables | ({"boundary": folded} if len(folded) == len(tables["boundary"]) else {})) | record["files"]
 
 
 def _spaceless(value: Any) -> Any:
