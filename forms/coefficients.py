@@ -1,12 +1,9 @@
 """Coefficients, however the user gave them, as UFL expressions."""
 
-import inspect
-import math
 import operator
-import warnings
 from collections.abc import Callable
 from functools import cache
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 import ufl
@@ -14,10 +11,13 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
-from ufl.utils.stacks import StackDict
 
 from ..checks import number
 from ..errors import InputError
+from . import functions
+from .callables import called, check_parameters
+from .evaluation import evaluated
+from .foreign import on_mesh
 from .formula import Formula, Tree
 
 
@@ -44,49 +44,58 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
     "min": ufl.min_value,
     "max": ufl.max_value,
     "log": ufl.ln,
-    "log10": lambda a: ufl.ln(a) / math.log(10),
-    # UFL's derivative of tanh overflows where tanh itself has long been ±1.
-    "tanh": lambda a: ufl.tanh(ufl.max_value(ufl.min_value(a, 100), -100)),
-    "asinh": lambda a: ufl.ln(a + ufl.sqrt(a * a + 1)),
-    "acosh": lambda a: ufl.ln(a + ufl.sqrt(a * a - 1)),
-    "atanh": lambda a: ufl.ln((1 + a) / (1 - a)) / 2,
+    "round": functions.rounded,
 }
+
+
+def _operation(name: str) -> Callable[..., Expr]:
+    return _OPERATIONS.get(name) or getattr(functions, name, None) or getattr(ufl, name)
 
 
 def checked(key: str, value: Coefficient, variables: str) -> Coefficient:
     """Parse a formula or check a number now, so that a mistake shows before any work is done."""
     if isinstance(value, str):
         return Formula(value, key, variables)
+    if _is_callable(value):
+        check_parameters(key, value, variables)
     return value if isinstance(value, Formula | Sampled) or callable(value) else number(key, value)
 
 
 def in_space(key: str, value: Coefficient, V: fem.FunctionSpace, t: Expr) -> Expr:
     """A coefficient in x and t. A callable gets the coordinate vector x, and t if it takes two arguments."""
-    mesh = V.mesh
     if isinstance(value, Sampled):
         return value.on(V, key)
-    if callable(value) and not isinstance(value, Expr):
-        arguments = (ufl.SpatialCoordinate(mesh), t)
-        required = [each for each in inspect.signature(value).parameters.values() if each.default is each.empty]
-        value = value(*arguments[: len(required)])
-    return _expression(value, mesh, {"t": t})
+    if _is_callable(value):
+        value = called(key, value, ufl.SpatialCoordinate(V.mesh), t)
+    return _expression(key, value, V.mesh, {"t": t}, degree=V.ufl_element().degree)
 
 
 def in_unknown(value: Coefficient, mesh: Mesh, t: Expr, **unknown: Expr) -> Expr:
     """A coefficient in one unknown, given by its name. A callable gets that unknown."""
-    if callable(value) and not isinstance(value, Expr):
-        value = value(*unknown.values())
-    return _expression(value, mesh, {"t": t, **unknown})
+    key = f"model: the coefficient in {', '.join(unknown)}"
+    if _is_callable(value):
+        value = called(key, value, *unknown.values(), least=len(unknown))
+    return _expression(key, value, mesh, {"t": t, **unknown})
 
 
-def _expression(value: Any, mesh: Mesh, variables: dict[str, Expr]) -> Expr:
+def _is_callable(value: Coefficient) -> TypeGuard[Callable[..., Any]]:
+    return callable(value) and not isinstance(value, Expr | Sampled)
+
+
+def _expression(key: str, value: Any, mesh: Mesh, variables: dict[str, Expr], *, degree: int = 1) -> Expr:
     if isinstance(value, Expr):
-        return value
+        if isinstance(value, ufl.classes.Condition):
+            value = ufl.conditional(value, 1.0, 0.0)
+        if value.ufl_shape:
+            raise InputError(f"{key} is not a scalar, but has the shape {value.ufl_shape}; a coordinate is x[0], not x")
+        return on_mesh(key, value, mesh, degree=degree)
     if not isinstance(value, Formula):
         return fem.Constant(mesh, float(value))
     variables |= dict(zip("xyz", ufl.SpatialCoordinate(mesh), strict=False))
     if missing := value.names - variables.keys():
-        raise InputError(f"{value.key}: a {mesh.geometry.dim}D domain has no coordinate {min(missing)}; remove it")
+        dim = mesh.geometry.dim
+        known = " and ".join(f"{name} = x[{axis}]" for axis, name in enumerate("xyz"[:dim]))
+        raise InputError(f"{value.key}: a {dim}D domain has no coordinate {min(missing)}; it has only {known}")
 
     @cache
     def condition(tree: Tree) -> Expr:
@@ -108,7 +117,7 @@ def _expression(value: Any, mesh: Mesh, variables: dict[str, Expr]) -> Expr:
             case (name, *_) if name in _COMPARISONS or name in _LOGIC:
                 return ufl.conditional(condition(tree), 1.0, 0.0)
             case (name, *operands):
-                return (_OPERATIONS.get(name) or getattr(ufl, name))(*map(lower, operands))
+                return _operation(name)(*map(lower, operands))
         return fem.Constant(mesh, tree)  # so that another number compiles nothing
 
     return lower(value.tree)
@@ -138,17 +147,6 @@ def separated(expression: Expr, t: Expr) -> tuple[Expr, Expr] | None:
         if first and second:
             return join(first[0], second[0]), join(first[1], second[1])
     return None
-
-
-def evaluated(expression: Expr) -> float:
-    """The present value of an expression in constants; NaN outside its domain."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return float(expression.evaluate((), {}, (), StackDict()))
-    except OverflowError:
-        return math.inf
-    except (ArithmeticError, ValueError, TypeError):
-        return math.nan
 
 
 class ScalarFunction:

@@ -17,6 +17,7 @@ from ufl.corealg.dag_traverser import DAGTraverser
 
 from ..cache import cache_folder
 from .coefficients import expanded
+from .functions import LibraryFunction
 
 
 def _disable_leaking_cache(traverser: Any) -> None:
@@ -31,13 +32,16 @@ _disable_leaking_cache(DAGTraverser)
 
 
 @contextmanager
-def _sole_compiler(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
+def _sole_compiler(comm: MPI.Comm, source: ufl.Form | ufl.core.expr.Expr) -> Iterator[dict[str, Any]]:
     """Hold the cache's lock, which the system frees if we die, and yield the options that compile into it.
 
     FFCx takes a source file without its `.cached` mark for work in progress, and waits for it in vain. Under the
     lock such a file can only be left from a run that was killed.
     """
-    folder = cache_folder("forms")
+    folder, flags = cache_folder("forms"), ["-O2", "-g0", "-fno-math-errno"]
+    if extract_type(source, LibraryFunction):
+        # The cache knows a type only by its number, and ours depend on what was imported first. It does know the flags.
+        flags += [f"-D{kind.__name__}={kind._ufl_typecode_}" for kind in LibraryFunction.__subclasses__()]
     with ExitStack() as stack:
         if comm.rank == 0:
             lock = stack.enter_context((folder / "lock").open("w"))
@@ -47,11 +51,11 @@ def _sole_compiler(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
             for name in names:
                 if name.endswith(".c") and f"{name}.cached" not in names:
                     (folder / name).unlink(missing_ok=True)
-        yield {"cache_dir": folder, "timeout": 120, "cffi_extra_compile_args": ["-O2", "-g0", "-fno-math-errno"]}
+        yield {"cache_dir": folder, "timeout": 120, "cffi_extra_compile_args": flags}
 
 
 def compiled_form(form: ufl.Form, mesh: Mesh) -> fem.Form:
-    with _sole_compiler(mesh.comm) as options:
+    with _sole_compiler(mesh.comm, form) as options:
         return fem.form(form, jit_options=options)
 
 
@@ -60,5 +64,5 @@ def compiled_expression(expression: ufl.core.expr.Expr, mesh: Mesh, points: np.n
     # FFCx would tell variables apart by their running numbers, and so compile the same expression for every problem.
     if variables := extract_type(expression, ufl.classes.Variable):
         expression = ufl.replace(expanded(expression, mesh), {each: each.ufl_operands[0] for each in variables})
-    with _sole_compiler(mesh.comm) as options:
+    with _sole_compiler(mesh.comm, expression) as options:
         return fem.Expression(expression, points, comm=mesh.comm, jit_options=options)

@@ -1,0 +1,75 @@
+"""Coefficients that are Python callables. They get their arguments by position, whatever their parameters' names."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_type
+from ufl.core.expr import Expr
+
+from ..errors import InputError
+from ..parallel import notice
+
+_UNKNOWN = ("u", "uh", "u_h", "un", "u_n", "u_old", "sol", "solution", "state", "unknown")
+_TIME = ("t", "time")
+
+
+def _required(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [each.name.lower() for each in parameters if each.default is each.empty]
+
+
+def check_parameters(key: str, function: Callable[..., Any], variables: str) -> None:
+    """Refuse parameters whose names ask for something else than they get, or give notice if a name may be a dummy."""
+    try:
+        names = _required(function)
+    except ValueError:  # a built-in function may have no signature
+        return
+    takes = f"{key}: the callable takes ({', '.join(names)})"
+    if variables[0] != "x":
+        if names and names[0] != variables[0] and names[0] in ("x", "u", *_TIME):
+            notice(MPI.COMM_WORLD, f"{takes}, and gets the value of {variables[0]} in that place")
+    elif any(name in _UNKNOWN for name in names):
+        raise InputError(f"{takes}, but gets only the position and the time; {key} cannot depend on the solution")
+    elif names and names[0] in _TIME:
+        raise InputError(f"{takes}, but gets the position first; write it as lambda x, t: ...")
+    elif names[1:] == ["y"]:
+        notice(MPI.COMM_WORLD, f"{takes}, and gets the time as y; the coordinates are x[0] and x[1]")
+
+
+def called(key: str, function: Callable[..., Any], *arguments: Expr, least: int = 0) -> Any:
+    """What a callable builds from as many of the arguments as it requires, and at least `least`."""
+    if least < len(arguments):
+        arguments = arguments[: len(_required(function))]
+    gets = "its one unknown" if least else "the vector x, or x and t,"
+    remedy = f"it gets {gets} as UFL, and must build UFL, as with ufl.sin and ufl.conditional; or give a formula"
+    try:
+        with _without_values(arguments):
+            result = function(*arguments)
+    except InputError:
+        raise
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(f"{key}: the callable failed ({error}); {remedy}") from error
+    numbers = extract_type(result, ufl.classes.RealValue) if isinstance(result, Expr) else [result]
+    if any(isinstance(each, float | Expr) and math.isnan(each) for each in numbers):
+        raise InputError(f"{key}: the callable takes an argument for a plain number; {remedy}")
+    return result
+
+
+@contextmanager
+def _without_values(arguments: tuple[Expr, ...]) -> Iterator[None]:
+    """Make the arguments' constants NaN. Otherwise math.sin(t) would pass, and keep its first value for ever."""
+    values = {each: each.value.copy() for argument in arguments for each in extract_type(argument, fem.Constant)}
+    for constant in values:
+        constant.value = math.nan
+    try:
+        yield
+    finally:
+        for constant, value in values.items():
+            constant.value = value
