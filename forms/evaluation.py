@@ -1,0 +1,75 @@
+"""UFL expressions evaluated by numpy, in the arithmetic of the compiled forms: an overflow is ∞, not an error."""
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from ufl import classes
+from ufl.core.expr import Expr
+from ufl.utils.stacks import StackDict
+
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    classes.Sum: operator.add,
+    classes.Product: operator.mul,
+    classes.Division: operator.truediv,
+    classes.Power: np.power,
+    classes.Abs: np.abs,
+    classes.MinValue: np.fmin,
+    classes.MaxValue: np.fmax,
+    classes.Atan2: np.arctan2,
+    classes.Conditional: np.where,
+    classes.LT: operator.lt,
+    classes.LE: operator.le,
+    classes.GT: operator.gt,
+    classes.GE: operator.ge,
+    classes.EQ: operator.eq,
+    classes.NE: operator.ne,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+}
+
+
+def evaluated(expression: Expr) -> float:
+    """The present value of an expression in constants; NaN outside its domain."""
+    return float(sampled(expression, {}))
+
+
+def sampled(expression: Expr, values: Mapping[Expr, Any]) -> np.ndarray:
+    """A scalar expression, with arrays in place of some of its parts. They broadcast against each other."""
+    with np.errstate(all="ignore"):
+        return np.asarray(_value(expression, dict(values)))
+
+
+def _value(node: Expr, known: dict[Expr, Any]) -> Any:
+    if node not in known:
+        if isinstance(node, classes.Variable):
+            known[node] = _value(node.ufl_operands[0], known)
+        elif operation := _operation(node):
+            known[node] = operation(*(_value(each, known) for each in node.ufl_operands))
+        else:
+            known[node] = _by_ufl(node)
+    return known[node]
+
+
+def _operation(node: Expr) -> Callable[..., Any] | None:
+    if node.ufl_free_indices if not isinstance(node, classes.Condition) else False:
+        return None
+    if not isinstance(node, classes.MathFunction):
+        return _OPERATIONS.get(type(node))
+    name = {"ln": "log"}.get(node._name, node._name)
+    if hasattr(np, name):
+        return getattr(np, name)
+    from scipy import special
+
+    return getattr(special, name)
+
+
+def _by_ufl(node: Expr) -> np.float64:
+    try:
+        return np.float64(node.evaluate((), {}, (), StackDict()))
+    except OverflowError:
+        return np.float64(np.inf)
+    except (ArithmeticError, ValueError, TypeError, IndexError):
+        return np.float64(np.nan)
