@@ -56,7 +56,7 @@ def read_abaqus(path: Path) -> RawMesh:
             sets["ELSET"][options.get("ELSET", "").lower()] += labels
         elif keyword in sets:
             if "GENERATE" in options:
-                labels = [n for row in rows for n in range(int(row[0]), int(row[1]) + 1, int([*row, 1][2]))]
+                labels = [n for row in rows for n in range(int(row[0]), int(row[1]) + 1, int([*row, "1"][2]))]
             elif keyword == "NSET" and "ELSET" in options:
                 labels = [n for each in _members(options["ELSET"], sets["ELSET"]) for n in elements[each][1]]
             else:

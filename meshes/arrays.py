@@ -45,5 +45,5 @@ def _name_sides(mesh: dmesh.Mesh, sides: dict[str, np.ndarray]) -> None:
     for name, rows in sides.items():
         found = np.array([numbers[row] for row in map(frozenset, rows.tolist()) if row in numbers], dtype=np.int32)
         name_side(mesh, name, found)
-        if total(mesh.comm, np.count_nonzero(found < mesh.topology.index_map(dim - 1).size_local)) < len(rows):
+        if total(mesh.comm, (found < mesh.topology.index_map(dim - 1).size_local).sum()) < len(rows):
             notice(mesh.comm, f"the group '{name}' has elements that are no facet of any cell; they were left out")

@@ -32,7 +32,7 @@ def cleaned(raw: RawMesh, *, triangles: bool = False) -> tuple[MeshArrays, list[
     kinds = {block.kind for block in blocks}
     quadrilaterals = [cells for kind, cells, _ in parts if kind == "quadrilateral"]
     is_convex = all(_is_sound(_corner_volumes(points, cells)).all() for cells in quadrilaterals)
-    if quadrilaterals and (triangles or len(kinds) > 1 or not is_convex):
+    if quadrilaterals and (triangles or raw.splits_quadrilaterals or len(kinds) > 1 or not is_convex):
         notices.append(f"its {sum(map(len, quadrilaterals))} quadrilaterals were split into triangles")
         parts = [_halved(points, *part[1:]) if part[0] == "quadrilateral" else part for part in parts]
     elif len(kinds) > 1:

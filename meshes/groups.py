@@ -26,7 +26,7 @@ def named_facets(raw: RawMesh, kind: str, cells: np.ndarray, renumbered: np.ndar
         facets, counts = np.unique(np.sort(cells[:, shape].reshape(-1, len(shape[0]))), axis=0, return_counts=True)
         for name, nodes in node_sets.items():
             found[name]["nodes"].append(_spanned(facets, counts == 1, renumbered[nodes]))
-    sides = {}
+    sides: dict[str, np.ndarray] = {}
     for name, sources in found.items():
         meanings = {source: np.unique(np.sort(np.concatenate(rows)), axis=0) for source, rows in sources.items()}
         first, *others = meanings.values()

@@ -75,14 +75,19 @@ class RawMesh:
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     labels: np.ndarray | None = None
     notices: list[str] = field(default_factory=list)
+    splits_quadrilaterals: bool = False
 
     @property
     def dim(self) -> int:
         return max((block.dim for block in self.blocks if len(block.nodes)), default=0)
 
     def add_cells(self, kind: str, nodes: np.ndarray, labels: np.ndarray) -> None:
-        """Add cells, which may also be pixels, voxels, polylines, triangle strips or polygons."""
+        """Add cells, which may also be pixels, voxels, polylines, triangle strips or polygons.
+
+        A domain of pixels, strips or polygons becomes one of triangles.
+        """
         width = nodes.shape[1]
+        self.splits_quadrilaterals |= kind in ("pixel", "polygon")
         if kind in ("pixel", "voxel"):
             kind = "quadrilateral" if kind == "pixel" else "hexahedron"
             nodes = nodes[:, _SHAPES[kind][1]]
@@ -114,6 +119,7 @@ class RawMesh:
         self.blocks += piece.blocks
         self.groups += piece.groups
         self.notices += piece.notices
+        self.splits_quadrilaterals |= piece.splits_quadrilaterals
 
     def weld(self) -> None:
         """Let cells that have a node in the very same place share it."""

@@ -52,12 +52,10 @@ def name_side(mesh: dmesh.Mesh, name: str, where: np.ndarray | Callable[[np.ndar
     >>> name_side(mesh, "inlet", lambda x: x[0] < -0.9)
     >>> name_side(mesh, "wall", facet_tags.find(2))
     """
-    facets = where
     if callable(where):
-        facets = np.intersect1d(
-            dmesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, where), boundary_facets(mesh)
-        )
-    is_named = np.isin(np.arange(facet_count(mesh)), facets)
+        passing = dmesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, where)
+        where = np.intersect1d(passing, boundary_facets(mesh))
+    is_named = np.isin(np.arange(facet_count(mesh)), where)
     marks = la.vector(mesh.topology.index_map(mesh.topology.dim - 1))  # all ranks that share a facet must agree
     marks.array[:] = is_named
     marks.scatter_reverse(la.InsertMode.add)

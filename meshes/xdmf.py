@@ -28,13 +28,13 @@ def read_xdmf(path: Path) -> RawMesh:
     for grid in others:
         if _is_series(file.parents[grid]) and grid is not file.parents[grid].find("Grid"):
             continue
-        part = file.mesh(grid, nodes)
-        if part.dim < raw.dim:
-            raw.adopt_groups(part)
-        elif is_spatial and file.parents[grid] is parent:
-            raw.add_piece(part)
-        elif part.dim > raw.dim or not np.array_equal(part.points, nodes) or not _has_all_cells(raw, part):
-            raw.notices.append(f"only its first grid is the mesh; the cells of '{grid.get('Name', '')}' were left out")
+        is_piece = is_spatial and file.parents[grid] is parent
+        try:
+            _add_grid(raw, file.mesh(grid, nodes), is_piece)
+        except InputError as error:
+            if is_piece:
+                raise
+            raw.notices.append(f"its grid '{grid.get('Name', '')}' was left out: {error}")
     if len(raw.points) > len(nodes):
         raw.weld()
     return raw
@@ -53,9 +53,19 @@ def _is_series(grid: Element) -> bool:
     return grid.get("CollectionType", "").lower() == "temporal"
 
 
-def _has_all_cells(whole: RawMesh, part: RawMesh) -> bool:
-    ours, theirs = (np.concatenate([block.corners.ravel() for block in each.blocks]) for each in (whole, part))
-    return bool(np.isin(theirs, ours).all())
+def _add_grid(raw: RawMesh, part: RawMesh, is_piece: bool) -> None:
+    if is_piece and part.dim >= raw.dim:
+        raw.add_piece(part)
+        return
+    if part.dim >= raw.dim and not _cells(part) <= _cells(raw):
+        raise InputError("it has other cells than the first; to join them, put both into a spatial collection")
+    raw.adopt_groups(part)
+
+
+def _cells(raw: RawMesh) -> set[bytes]:
+    """The cells of highest dimension, known by their coordinates."""
+    blocks = [np.sort(raw.points[block.corners], axis=1).astype(float) for block in raw.blocks if block.dim == raw.dim]
+    return {cell.tobytes() for block in blocks for cell in block}
 
 
 class _File:

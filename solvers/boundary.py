@@ -20,6 +20,10 @@ from ..parallel import anywhere
 _KINDS = ("value", "flux")
 
 
+class _OuterOnly(dict[str, Any]):
+    """The table of an equation whose nonlocal operator holds u at 0 on the boundary, and can hold it nowhere else."""
+
+
 def checked_boundary(table: Any, has_exact: bool, takes_data: bool) -> dict[str, Any]:
     """The `[boundary]` table with its formulas parsed."""
 
@@ -48,12 +52,26 @@ def checked_boundary(table: Any, has_exact: bool, takes_data: bool) -> dict[str,
         remedy = f"for a side write {key} = {{ value = ... }}, and otherwise {checks.suggestion(key, _KINDS)}"
         raise InputError(f"unknown key {checks.shown(f'boundary.{key}')}; {remedy}")
     named = {str(key): condition(f"boundary.{key}", table[key]) for key in table if key not in whole}
-    return (condition("boundary", whole) if whole else {}) | named
+    conditions = (condition("boundary", whole) if whole else {}) | named
+    return conditions if takes_data else _OuterOnly(conditions)
 
 
 def _is_zero(value: Any) -> bool:
     value = getattr(value, "tree", value)
     return isinstance(value, float) and value == 0
+
+
+def _require_inner_condition(table: Mapping[str, Any], name: str) -> None:
+    if isinstance(table, _OuterOnly):
+        raise InputError(
+            f"boundary.{name}: this side has facets inside the domain, where this nonlocal operator takes no value; "
+            "cut a hole with a width there, or remove the condition"
+        )
+    if "flux" in table[name]:
+        raise InputError(
+            f"boundary.{name}.flux: this side has facets inside the domain, where a flux has no outward direction; "
+            "put its facets on the boundary into a group of their own"
+        )
 
 
 class Boundary:
@@ -88,11 +106,8 @@ class Boundary:
             conditions[f"boundary.{name}"] = table[name]
             tags[np.isin(facets, members)] = tag
             inner.append(np.setdiff1d(members[members < owned], facets))
-            if "flux" in table[name] and anywhere(mesh.comm, len(inner[tag]) > 0):
-                raise InputError(
-                    f"boundary.{name}.flux: this side has facets inside the domain, where a flux has no outward "
-                    "direction; give it a value, or put its facets on the boundary into a group of their own"
-                )
+            if anywhere(mesh.comm, len(inner[tag]) > 0):
+                _require_inner_condition(table, name)
         markers = dmesh.meshtags(mesh, mesh.topology.dim - 1, facets, tags)
         ds = ufl.Measure("ds", mesh, subdomain_data=markers)
 
