@@ -4,7 +4,9 @@ import dataclasses
 import math
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -20,14 +22,20 @@ from .forms.formula import Formula
 from .parallel import from_root
 from .simulation import Output, Simulation
 from .solvers import EQUATIONS, Time
-from .text import read_text
+from .text import plain, read_text
 
 type Source = str | PathLike[str] | Mapping[str, Any]
 """A case file, or its tables."""
 
 _TABLES = ("domain", "model", "boundary", "time", "output")
 _SAVED_STATES = {1: 50, 2: 10, 3: 10}
-_TYPESET = str.maketrans({**dict.fromkeys("“”„", '"'), **dict.fromkeys("‘’", "'"), "–": "-"})
+_AFTER_TEXT = r"(?=\s*(?:[,\]}#=.]|$))"
+_TOKEN = re.compile(
+    rf"""(?P<kept>\#.*|"{{3}}[\s\S]*?"{{3}}|'{{3}}[\s\S]*?'{{3}}|(?:"(?:\\.|[^"\\\n])*"|'[^'\n]*'){_AFTER_TEXT})"""
+    rf"""|["“”„](?P<double>.*?)["“”„]{_AFTER_TEXT}|['‘’](?P<single>.*?)['‘’]{_AFTER_TEXT}|[^#"“”„'‘’]+""",
+    re.M,
+)
+"""A comment or a string of TOML, a string in curly quotes, or what lies between them."""
 _RIVALS = {"steps": "step", "step": "steps"}
 
 
@@ -35,6 +43,7 @@ class Case:
     """A case with everything checked that can be without its mesh."""
 
     def __init__(self, tables: dict[str, Any], name: str, folder: Path, comm: MPI.Comm) -> None:
+        tables = _as_meant(tables, folder)
         self.tables, self.name, self.folder, self.comm = tables, name, folder, comm
         checks.known_keys("", tables, ["equation", *_TABLES])
         for key in _TABLES:
@@ -110,7 +119,30 @@ def setting(text: str) -> tuple[str, Any]:
 
 
 def _mended(text: str) -> str:
-    return re.sub(r"(?im)(^|=)\s*(true|false)\b", lambda match: match[0].lower(), text.translate(_TYPESET))
+    """TOML, from what a word processor has made of it. What is in quotes may be a path, and stays as it is."""
+
+    def mend(token: re.Match[str]) -> str:
+        if token.lastgroup is None:
+            return re.sub(r"(?im)(^|=)\s*(true|false)\b", lambda match: match[0].lower(), plain(token[0]))
+        quote = {"kept": "", "double": '"', "single": "'"}[token.lastgroup]
+        return quote + token[token.lastgroup] + quote
+
+    return _TOKEN.sub(mend, text)
+
+
+def _as_meant(value: Any, folder: Path, key: str = "") -> Any:
+    """A copy with plain dashes, quotes and spaces in every text, except that a path is spelt as its file is."""
+    if isinstance(value, dict):
+        return {name: _as_meant(each, folder, name) for name, each in value.items()}
+    if isinstance(value, list):
+        return [_as_meant(each, folder, key) for each in value]
+    if not isinstance(value, str) or value.isascii():
+        return value
+    for spelling in (value, unicodedata.normalize("NFC", value), unicodedata.normalize("NFD", value), plain(value)):
+        with suppress(OSError, InputError, RuntimeError):  # a formula may be too long for a path
+            if located(key, spelling, folder).exists():
+                return spelling
+    return value if key == "file" else plain(value)
 
 
 def _parsed(text: str, path: Path) -> dict[str, Any]:

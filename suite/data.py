@@ -9,14 +9,16 @@ import numpy as np
 from dolfinx import fem
 
 from . import checks
-from .errors import InputError
-from .forms.assembly import assign, dof_points
+from .ends import unjoined, with_ends_joined
+from .errors import InputError, log
+from .forms.assembly import dof_points
+from .gaps import Tell
 from .parallel import from_root, joined
+from .rasters import is_raster, parse_raster
 from .storage.folder import last_field
-from .tables import Table, parse_table
+from .surveys import cleaned, on_profile, on_raster, on_scattered
+from .tables import parse_table
 from .text import read_text
-
-_SLACK = 1e-3  # of the data's extent, by which the domain may exceed it: 3.1416 stands for π
 
 
 @dataclass
@@ -24,7 +26,7 @@ class Data:
     """Values from a file, interpolated linearly; or the last state of an earlier run, on any mesh.
 
     Attributes:
-        file: A table with a profile in 1D or scattered points in 2D, or a run's folder.
+        file: A table with a profile in 1D or scattered points in 2D, an ESRI ASCII grid, or a run's folder.
         columns: The columns of the coordinates and then of the value, by header or by number from 1.
         decimal: "." or ",", where the table leaves that open.
     """
@@ -35,16 +37,21 @@ class Data:
 
     def on(self, V: fem.FunctionSpace, key: str) -> fem.Function:
         """The data at the unknowns of V. Messages call them `key`."""
-        comm, path, u = V.mesh.comm, Path(self.file), fem.Function(V)
-        points = joined(comm, dof_points(V))
+        comm, path, W = V.mesh.comm, Path(self.file), unjoined(V)
+        points = joined(comm, dof_points(W))
+
+        def read() -> np.ndarray:
+            if path.is_dir():
+                return _from_run(path, points)
+            return self._from_file(points, W is not V, lambda message: log.warning(f"{key}: {path}: {message}"))
+
         try:
-            values = from_root(comm, lambda: _from_run(path, points) if path.is_dir() else self._from_table(points))
+            values = from_root(comm, read)
         except InputError as error:
             raise InputError(f"{key}: {path}: {error}") from None
-        assign(u, values[slice(*V.dofmap.index_map.local_range)])
-        return u
+        return with_ends_joined(key, values[slice(*W.dofmap.index_map.local_range)], W, V)
 
-    def _from_table(self, points: np.ndarray) -> np.ndarray:
+    def _from_file(self, points: np.ndarray, is_periodic: bool, tell: Tell) -> np.ndarray:
         dim, columns = points.shape[1], checks.sequence("columns", self.columns, '["x", "z"]')
         if not Path(self.file).exists():
             raise InputError("there is no such file or folder; its path counts from the case file's folder")
@@ -53,56 +60,15 @@ class Data:
         if columns and (len(columns) != dim + 1 or not all(isinstance(each, str | int) for each in columns)):
             raise InputError(f"columns must name {dim + 1} columns: the coordinates, then the value")
         decimal = None if self.decimal is None else checks.choice("decimal", self.decimal, (".", ","))
-        table = _distinct(parse_table(read_text(Path(self.file)), "xy"[:dim], columns, decimal))
-        return _profile(table, points[:, 0]) if dim == 1 else _scattered(table, points)
-
-
-def _distinct(table: Table) -> Table:
-    """Sorted by position, each position once."""
-    order = np.lexsort(table.values[:, :-1].T)
-    values, lines = table.values[order], table.lines[order]
-    is_repeat = (values[1:, :-1] == values[:-1, :-1]).all(axis=1)
-    for i in np.flatnonzero(is_repeat & (values[1:, -1] != values[:-1, -1]))[:1]:
-        raise InputError(
-            f"lines {lines[i]} and {lines[i + 1]} give two values at {checks.place(values[i, :-1])}; keep one"
-        )
-    is_kept = np.append(True, ~is_repeat)
-    return Table(values[is_kept], lines[is_kept])
-
-
-def _profile(table: Table, x: np.ndarray) -> np.ndarray:
-    known, values = table.values.T
-    slack = _SLACK * (x.max() - x.min())
-    if x.min() < known[0] - slack or x.max() > known[-1] + slack:
-        raise InputError(
-            f"the data run from x = {known[0]:g} (line {table.lines[0]}) to {known[-1]:g} (line {table.lines[-1]}) and "
-            f"do not cover the domain from {x.min():g} to {x.max():g}; add rows, or shorten the domain"
-        )
-    return np.interp(x, known, values)
-
-
-def _scattered(table: Table, points: np.ndarray) -> np.ndarray:
-    from scipy.interpolate import LinearNDInterpolator
-    from scipy.spatial import ConvexHull, KDTree, QhullError
-
-    centre = table.values[:, :2].mean(axis=0)  # map coordinates are large, and would cost Qhull its accuracy
-    known, values, targets = table.values[:, :2] - centre, table.values[:, 2], points - centre
-    try:
-        hull, result = ConvexHull(known), LinearNDInterpolator(known, values)
-    except (QhullError, ValueError):
-        raise InputError("the points lie on one line and do not cover the domain; add points around it") from None
-    found = result(targets)
-    if len(missed := np.flatnonzero(np.isnan(found))):
-        distances = targets[missed] @ hull.equations[:, :2].T + hull.equations[:, 2]
-        beyond, nearest = distances.max(axis=1), KDTree(known).query(targets[missed])[1]
-        if beyond.max() > _SLACK * np.ptp(points, axis=0).max():
-            raise InputError(
-                f"the data do not cover the domain at {checks.place(points[missed[beyond.argmax()]])}, to which line "
-                f"{table.lines[nearest[beyond.argmax()]]} is nearest; add points around the domain"
-            )
-        inside = result(targets[missed] - 1.001 * beyond[:, None] * hull.equations[distances.argmax(axis=1), :2])
-        found[missed] = np.where(np.isnan(inside), values[nearest], inside)
-    return found
+        text = read_text(Path(self.file))
+        if is_raster(text):
+            if dim != 2 or columns:
+                raise InputError(
+                    "this is a grid, which needs a 2D domain and no columns; give a table, or change those"
+                )
+            return on_raster(parse_raster(text, tell), points)
+        table = cleaned(parse_table(text, "xy"[:dim], columns, decimal, tell=tell), tell)
+        return on_profile(table, points[:, 0], is_periodic=is_periodic) if dim == 1 else on_scattered(table, points)
 
 
 def _from_run(folder: Path, points: np.ndarray) -> np.ndarray:
@@ -119,5 +85,6 @@ def _beyond(known: np.ndarray, points: np.ndarray) -> np.ndarray | None:
     """The point farthest from the known ones, unless all lie between two polygons for the same curve."""
     from scipy.spatial import KDTree
 
-    distances = KDTree(known).query(points)[0]
-    return points[distances.argmax()] if distances.max() > 0.01 * np.ptp(known, axis=0).max() else None
+    extent = np.ptp(known, axis=0)  # of each axis, or nothing would be far from a thin strip
+    distances = KDTree(known / extent).query(points / extent)[0]
+    return points[distances.argmax()] if distances.max() > 0.01 else None

@@ -12,12 +12,15 @@ import numpy as np
 
 from .checks import shown, suggestion
 from .errors import InputError
+from .gaps import Tell, is_gap_word, tell_skipped
+from .text import plain
 
 type Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _COMMENT = re.compile(r"^\s*%|(?:^|\s)#(?![A-Z/0]+[!?]|N/A|NV\b)")  # but #N/A and #DIV/0! are faulty cells
+_YEAR = re.compile(r"(1[89]|2[01])\d\d([.,]?\d\d?|\d{4})?")  # with its month and day, or without
 _NUMBERS = {
     mark: re.compile(
         rf"[+-]?(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?([ed][+-]?\d+)?", re.I
@@ -28,42 +31,90 @@ _NUMBERS = {
 
 @dataclass
 class Table:
-    """The chosen columns, and the line that each row came from."""
+    """The chosen columns, the line that each row came from, and its value as it is written there."""
 
     values: np.ndarray
     lines: np.ndarray
+    written: np.ndarray
+
+    def rows(self, which: np.ndarray) -> "Table":
+        return Table(self.values[which], self.lines[which], self.written[which])
 
 
 def parse_table(
-    text: str, names: Sequence[str], columns: Sequence[str | int] = (), decimal: str | None = None
+    text: str,
+    names: Sequence[str],
+    columns: Sequence[str | int] = (),
+    decimal: str | None = None,
+    *,
+    tell: Tell = lambda _: None,
 ) -> Table:
-    """Read the coordinates that `names` names, and one column of values after them.
+    """Read the coordinates that `names` names, and one column of values after them, from the rows that have them all.
 
     `columns` picks them by header or by number from 1, where the file has more. What could be read in two ways is
     refused.
     """
-    text = unicodedata.normalize("NFKC", text)
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), start=1) if line.strip(' \t;,|"')]
-    rows = max((_split(lines[:200], each) for each in _SEPARATORS), key=_regularity) if lines else ("", [])
-    above, data = _divided(_split(lines, rows[0])[1] if lines else [])
-    chosen = _chosen(above, data, names, columns)
+    whole = plain(unicodedata.normalize("NFKC", text)).split("\n")
+    lines = [(number, line) for number, line in enumerate(whole, start=1) if line.strip(' \t;,|"')]
+    separator = max((_split(lines[:200], each) for each in _SEPARATORS), key=_regularity)[0]
+    above, data = _divided(_split(lines, separator)[1])
+    chosen = _chosen(above, data, names, columns, tell)
     width = Counter(len(cells) for _, cells in data).most_common(1)[0][0]
-    if above and len(above[-1][1]) == width and any(_is_number(above[-1][1][k]) for k in chosen):
-        data.insert(0, above[-1])  # a first row with a fault in it, and not a header
-    widest = max([width, *(len(cells) for _, cells in above)])
+    widest = max([width, max(chosen) + 1, *(len(cells) for _, cells in above)])
+
+    def picked(number: int, cells: list[str]) -> list[str] | None:
+        """The chosen cells, if the line has them all. Its last ones may be empty."""
+        count = len(cells) if separator == " " else max(len(cells), whole[number - 1].count(separator) + 1)
+        is_whole = max(chosen) < count and len(cells) <= widest
+        return [cells[k] if k < len(cells) else "" for k in chosen] if is_whole else None
+
+    first = data[0][0]
+    for number, cells in reversed(above):  # first rows with a gap or a fault in them look like headers
+        row = picked(number, cells)
+        if _is_comment(whole[number - 1]):
+            continue
+        if not row or not any(map(_is_number, row)) or _is_header(row, names, columns):
+            break
+        is_sound = all(_is_number(cell) or is_gap_word(cell) for cell in row)
+        if not is_sound and (len(cells) != width or data[0][0] != first):
+            break
+        data.insert(0, (number, cells))
+    rows = []
     for number, cells in data:
-        if not max(chosen) < len(cells) <= widest:
+        if (row := picked(number, cells)) is None:
             raise InputError(
                 f"line {number} has {len(cells)} cells where the others have {width}; complete or remove it"
             )
-    values = _converted(
-        [(number, row[k]) for number, row in data for k in chosen], decimal, is_continental=rows[0] == ";"
-    )
-    return Table(np.reshape(values, (len(data), -1)), np.array([number for number, _ in data]))
+        rows.append((number, row))
+    return _filled(rows, decimal, separator == ";", tell)
+
+
+def _filled(rows: list[Row], decimal: str | None, is_continental: bool, tell: Tell) -> Table:
+    """The rows that have a number in every cell."""
+    gaps = {number: cell for number, row in rows for cell in row if is_gap_word(cell)}
+    tell_skipped(tell, list(gaps), list(gaps.values()))
+    if not (rows := [row for row in rows if row[0] not in gaps]):
+        raise InputError("every line is a gap; choose other columns, or another file")
+    values = _converted([(number, cell) for number, row in rows for cell in row], decimal, is_continental)
+    lines, written = zip(*((number, row[-1]) for number, row in rows), strict=True)
+    return Table(np.reshape(values, (len(rows), -1)), np.array(lines), np.array(written))
+
+
+def _is_header(row: list[str], names: Sequence[str], columns: Sequence[str | int]) -> bool:
+    """Whether these chosen cells are the names of coordinates and a number, such as a year, that names the values."""
+    *coordinates, value = row
+    if any(_is_number(cell) or is_gap_word(cell) for cell in coordinates):
+        return False
+    known = {*names, *(_plain(str(column)) for column in columns)}
+    return bool(_YEAR.fullmatch(value)) or all(_plain(cell) in known for cell in coordinates)
+
+
+def _is_comment(line: str) -> bool:
+    return not _COMMENT.split(line, maxsplit=1)[0].strip()
 
 
 def _clean(cell: str) -> str:
-    return cell.strip().strip("\"'").strip().replace("–", "-")
+    return cell.strip().strip("\"'").strip()
 
 
 def _is_number(cell: str) -> bool:
@@ -87,14 +138,18 @@ def _split(lines: list[tuple[int, str]], separator: str) -> tuple[str, list[Row]
         cells = [_clean(cell) for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
-        if not is_comment or not any(map(_is_number, cells)):  # a comment may be the header
+        if not is_comment or all(map(_YEAR.fullmatch, filter(_is_number, cells))):  # a comment may be the header
             rows.append((-number if is_comment else number, cells))
     return separator, rows
 
 
 def _regularity(split: tuple[str, list[Row]]) -> tuple[bool, float]:
     """How well a separator fits: whether most lines have two numbers or more, and what share of their cells."""
-    counts = [(sum(map(_is_number, cells)), len(cells)) for _, cells in split[1]]
+    counts = [
+        (sum(_is_number(cell) or (cell != "" and is_gap_word(cell)) for cell in cells), len(cells))
+        for number, cells in split[1]
+        if number > 0 and any(map(_is_number, cells))
+    ]
     shares = [numbers / cells for numbers, cells in counts if numbers >= 2]
     with_digits = sum(any(character.isdigit() for cell in cells for character in cell) for _, cells in split[1])
     if not shares:
@@ -105,7 +160,7 @@ def _regularity(split: tuple[str, list[Row]]) -> tuple[bool, float]:
 
 def _divided(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     """The lines above the data, and the data. Lines without any number below the data are a footer."""
-    patterns = [tuple(k for k, cell in enumerate(cells) if _is_number(cell)) for _, cells in rows]
+    patterns = [tuple(k for k, cell in enumerate(cells) if number > 0 and _is_number(cell)) for number, cells in rows]
     usual = Counter(pattern for pattern in patterns[::-1] if len(pattern) >= 2).most_common(1)
     if not usual:
         raise InputError("no line has two numbers or more; save it as columns of numbers, such as x,z")
@@ -121,21 +176,47 @@ def _plain(name: str) -> str:
     return " ".join(re.sub(r"[(\[].*?[)\]]", "", name).casefold().split())
 
 
-def _chosen(above: list[Row], data: list[Row], names: Sequence[str], columns: Sequence[str | int]) -> list[int]:
+def _chosen(
+    above: list[Row], data: list[Row], names: Sequence[str], columns: Sequence[str | int], tell: Tell
+) -> list[int]:
     """The places of the coordinates and the values among a row's cells."""
     line, first = data[0]
-    wanted = [*names, "value"]
+    width = max(len(cells) for _, cells in data)
     if columns:
-        return [_column(column, above, line, len(first)) for column in columns]
+        return [_column(column, above, line, len(first), width) for column in columns]
     numeric = [k for k, cell in enumerate(first) if _is_number(cell)]
-    for _, cells in reversed(above):
+    is_short = len(numeric) <= len(names)
+    for k, cell in enumerate(first + [""] * (width - len(first))):  # a column may be mostly gaps
+        if is_gap_word(cell) and (cell or is_short) and any(_is_number("".join(row[k : k + 1])) for _, row in data):
+            numeric = sorted([*numeric, k])
+    headers = [cells for _, cells in reversed(above) if len(cells) >= len(first) and not _is_number(cells[0])]
+    chosen, header = _named(headers, numeric, names) or (_leading(line, numeric, names), None)
+    is_guess = len(first) > len(chosen) or bool(headers and not header and len(headers[0]) == len(first))
+    if is_guess:
+        titles = dict(enumerate(header or next((each for each in headers if len(each) <= width), [])))
+        used = [
+            f"column {k + 1}{f' ({titles[k]})' if titles.get(k) else ''} for {name}"
+            for k, name in zip(chosen, [*names, "the values"], strict=True)
+        ]
+        tell(f"using {', '.join(used[:-1])} and {used[-1]}; columns = [...] chooses others")
+    return chosen
+
+
+def _named(headers: list[list[str]], numeric: list[int], names: Sequence[str]) -> tuple[list[int], list[str]] | None:
+    """The columns, and the header that names the coordinates among them, if one does."""
+    for cells in headers:
         header = [_plain(cell) for cell in cells]
-        if len(header) >= len(first) and all(header.count(name) == 1 for name in names):
+        if len(header) > max(numeric) and all(header.count(name) == 1 for name in names):
             coordinates = [header.index(name) for name in names]
             others = [k for k in numeric if k not in coordinates]
             others = [k for k in others if header[k]] or others  # pandas leaves its index unnamed
             if len(others) == 1:
-                return coordinates + others
+                return coordinates + others, cells
+    return None
+
+
+def _leading(line: int, numeric: list[int], names: Sequence[str]) -> list[int]:
+    wanted = [*names, "value"]
     if len(numeric) != len(wanted):
         remedy = "choose them with columns = [...], by name or number" if len(numeric) > len(wanted) else "add the rest"
         raise InputError(
@@ -144,11 +225,13 @@ def _chosen(above: list[Row], data: list[Row], names: Sequence[str], columns: Se
     return numeric
 
 
-def _column(column: str | int, above: list[Row], line: int, width: int) -> int:
+def _column(column: str | int, above: list[Row], line: int, width: int, widest: int) -> int:
     if isinstance(column, int):
-        if not 1 <= column <= width:
-            raise InputError(f"columns: line {line} has no column {column}; count from 1 to {width}")
-        return column - 1
+        if 1 <= column <= widest:
+            return column - 1
+        if not _YEAR.fullmatch(str(column)):
+            raise InputError(f"columns: line {line} has no column {column}; count from 1 to {widest}")
+    column = plain(unicodedata.normalize("NFKC", str(column)))
     for normalise in (str, str.casefold, _plain):
         for number, cells in reversed(above):
             places = [k for k, cell in enumerate(cells) if normalise(cell) == normalise(column.strip())]

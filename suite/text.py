@@ -12,11 +12,22 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_TYPESET = str.maketrans({"−": "-", "\ufeff": None, "\u200b": None, **dict.fromkeys("\xa0\u2009\u202f\u3000", " ")})
+_TYPESET = str.maketrans(
+    dict.fromkeys("−–", "-")
+    | dict.fromkeys("“”„", '"')
+    | dict.fromkeys("‘’", "'")
+    | dict.fromkeys("\xa0\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\ufeff\u200b", "")
+)
+
+
+def plain(text: str) -> str:
+    """With the keyboard's dashes, quotes and spaces in place of a word processor's."""
+    return text if text.isascii() else text.translate(_TYPESET)
 
 
 def read_text(path: Path) -> str:
-    """A file's text, with plain line ends, spaces and minus signs."""
+    """A file's text, with plain line ends."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -32,4 +43,4 @@ def read_text(path: Path) -> str:
         text = "\0" if encoding else content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is truncated, or is not a text file; save it again as UTF-8 text")
-    return re.sub("\r+\n|\r", "\n", text).translate(_TYPESET).removesuffix("\x1a")
+    return (re.sub("\r+\n|\r", "\n", text) if "\r" in text else text).removeprefix("\ufeff").removesuffix("\x1a")

@@ -2,12 +2,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import ufl
 from helpers import SQUARE, TORSION, space, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nonlocalx as nx
+from nonlocalx.case import Case, setting
+from nonlocalx.ends import nodal_values
 from nonlocalx.forms.assembly import dof_points
+from nonlocalx.meshes.periodic import periodic_space
 from nonlocalx.tables import parse_table
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=400)
@@ -36,6 +40,8 @@ def profile(content, **options):
         "  0    1,5\n  0,5 -2,25\n  1    0\n",
         "Survey 3, June 2024\n\nX (m), Z (m),,\n1, 0,,\n,,\n\n0, 1.5,,\n.5, -2.25E0,,\nEnd of data\n",
         "# x z\n0 1.5\n# 0.2 9\n0.5 -2.25 # a pool\n1 0\n1 0\n",
+        CLEAN.replace("z", "2021"),
+        CLEAN.replace("x,z", "distance (m),2021"),
         "Z,X\n1.5,0\n-2.25,0.5\n0,1\n",
         ",x,z\n0,0,1.5\n1,0.5,-2.25\n2,1,0\n",
         "station,x,z,note\nA,0,1.5,\nB,0.5,-2.25,deep pool\nC,1,0,\n",
@@ -53,13 +59,14 @@ def test_columns_by_name_or_number(columns):
 @pytest.mark.parametrize(
     ("content", "options", "words"),
     [
-        ("x,z\n0,1\n0.5,n/a\n1,0\n0.7,1\n", {}, "line 3: 'n/a' is not a finite number"),
+        ("x,z\n0,1\n0.5,deep\n1,0\n0.7,1\n", {}, "line 3: 'deep' is not a finite number"),
         ("x,z\n0,1\n#DIV/0!,2\n1,0\n", {}, "line 3: '#DIV/0!'"),
         ("0,oops\n0.1,1\n1,0\n", {}, "line 1: 'oops'"),
-        ("x,z\n0,1\n0.5,NaN\n1,0\n", {}, "line 3"),
+        ("x,z\n0,1\n0.5,inf\n1,0\n", {}, "line 3"),
         ("x,z\n0,1\n1,0\n0.5", {}, "line 4 has 1 cells"),
         ("x,z\n0,1\n0,5,2,5\n1,0\n", {}, "line 3 has 4 cells"),
-        ("0,1\n0.5,2\n0.5,3\n1,0\n", {}, "lines 2 and 3 give two values"),
+        ("0,-9999\n1,-9999\n", {}, "every line is a gap"),
+        ("0,1\n0.5,2\n1,-9999\n", {}, "do not cover"),
         ("x,z\n0,1\n0.9,0\n", {}, r"0\.9 \(line 3\) and do not cover"),
         ("x;z\n0;1,500\n1;2\n", {}, "line 2: 1,500 could be 1500 or 1.5"),
         ("x;z\n0;1,5\n0.5;1\n1;2\n", {}, "line 3.*decimal mark"),
@@ -134,3 +141,127 @@ def test_an_earlier_run_on_another_mesh(cell):
     np.testing.assert_allclose(nx.Data("first").on(V, "key").x.array, (dof_points(V) ** 2).sum(axis=1), atol=1e-9)
     with pytest.raises(nx.InputError, match="does not cover"):
         nx.Data("first").on(space(nx.meshes.disc(0.3)), "key")
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize(
+    "marker",
+    ["-9999", "-999.0", "-32768", "9999", "3.4e38", "-3.4028235E+38", "NaN", "NA", "#N/A", "null", "-", "", '""'],
+)
+def test_gaps_are_skipped_and_named(marker, separator, caplog):
+    rows = [("x", "z"), (-1, marker), (0, 1), (0.25, marker), (0.5, 2), (0.6, marker), (1, 3), (2, marker)]
+    assert profile("".join(f"{x}{separator}{z}\n" for x, z in rows)) == [1, 1.5, 2, 2.5, 3]
+    assert f"{marker.strip('"') or 'an empty cell'} on lines 2, 4, 6 and 8" in caplog.text
+
+
+def test_a_column_that_is_mostly_gaps():
+    assert profile("x,z\n0,0\n0.1,\n0.2,\n0.3,NA\n0.4,\n0.5,\n1,4\n") == [0, 1, 2, 3, 4]
+    assert profile("x,z,t\n0,0,7\n0.1,,7\n0.2,,7\n0.3,,7\n1,4,7\n", columns=["x", "z"]) == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("content", "middle"),
+    [
+        ("0,-990\n0.5,-999\n1,-1010\n", -999),
+        ("0,-1000\n0.5,-999\n1,-1000\n", -999),
+        ("0,0\n0.25,-600\n0.5,-999\n0.75,-600\n1,0\n", -999),
+        ("-9999,2\n-999,2\n9999,2\n", 2),
+    ],
+)
+def test_true_values_and_coordinates_are_no_gaps(content, middle, caplog):
+    assert profile(content)[2] == middle
+    assert not caplog.text
+
+
+def test_repeated_stations_are_averaged_without_their_gaps(caplog):
+    assert profile("0,0\n0.5,1\n1,0\n0.5,5\n0.5,-9999\n0.5,6\n") == [0, 2, 4, 2, 0]
+    assert "lines 2, 4 and 6 are averaged" in caplog.text
+
+
+@pytest.mark.parametrize("year", ["2020", 2020, 3])
+@pytest.mark.parametrize("header", ["km 2019 2020", "# km 2019 2020"])
+def test_a_year_names_a_column(header, year):
+    assert profile(f"{header}\n0 9 0\n1 9 4\n", columns=["km", year]) == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("height,distance\n0,0\n1,4\n", "column 1 (height) for x and column 2 (distance) for the values"),
+        ("A,0,0\nB,1,4\n", "column 2 for x and column 3 for the values"),
+        ("z,x\n0,0\n4,1\n", ""),
+        ("0,0\n1,4\n", ""),
+    ],
+)
+def test_guessed_columns_are_named(content, words, caplog):
+    assert profile(content) == [0, 1, 2, 3, 4]
+    assert words in caplog.text if words else not caplog.text
+
+
+def grid(corner="xllcorner 499999\nyllcorner 5399999", marker=-9999, holes=(), bounds=((0, 8), (0, 4))):
+    """How far the data are off the plane that the grid holds, in cells of 2 m with the first centre at the origin."""
+    origin = np.array([500000, 5400000])
+    heights = np.arange(0, 10, 2) + 10.0 * np.arange(6, -1, -2)[:, None]
+    for hole in holes:
+        heights[hole] = marker
+    header = f"NCOLS 5\nNROWS 4\n{corner}\ncellsize 2\nNODATA_value -9999"
+    np.savetxt("bed.asc", heights, header=header, comments="")
+    V = space(nx.meshes.rectangle((origin[:, None] + bounds).tolist(), 7))
+    return abs(nx.Data("bed.asc").on(V, "key").x.array - (dof_points(V) - origin) @ [1, 10]).max()
+
+
+def test_a_grid_is_placed_by_its_corner_or_its_centre():
+    assert grid() < 1e-7
+    assert grid("xllcenter 500000\nyllcenter 5400000") < 1e-7
+    assert grid(bounds=[(-1, 9), (0, 4)]) == pytest.approx(1)  # level in the outer half cells
+    with pytest.raises(nx.InputError, match="does not cover"):
+        grid(bounds=[(-2, 8), (0, 4)])
+
+
+@pytest.mark.parametrize("marker", [-9999, -32768, -3.4e38, np.nan])
+def test_gaps_in_a_grid(marker, caplog):
+    assert grid(marker=marker, holes=[(1, 1), (2, 2), (2, 3)]) < 1e-7
+    assert "lines 8 and 9" in caplog.text
+    with pytest.raises(nx.InputError, match="only gaps"):
+        grid(marker=marker, holes=[np.s_[:, 3:]])
+
+
+@pytest.mark.parametrize(("body", "words"), [("1 2\n3", "3 values"), ("1 2\n3 x", "line 7: 'x'")])
+def test_a_damaged_grid(body, words):
+    write(f"ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\n{body}", "bed.asc")
+    with pytest.raises(nx.InputError, match=words):
+        nx.Data("bed.asc").on(space(nx.meshes.rectangle(SQUARE, 2)), "key")
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_periodic_ends_that_differ_keep_the_integral(degree, caplog):
+    mesh = nx.meshes.interval([0, 4], 8)
+    mesh.geometry.x[:] = mesh.geometry.x**2 / 4
+    equation = nx.Fowler(viscosity=1, initial=nx.Data(write("0,0\n4,1\n", "bed.csv")))
+    u = nx.solve(equation, mesh, nx.Time(end=1e-9, steps=1), degree=degree, periodic=True)
+    assert u.history["integral"][0] == pytest.approx(2)
+    assert caplog.text.count("0 and 1 at the two ends") == 1
+
+
+def test_periodic_ends_of_a_formula_and_of_a_profile_without_its_last_station(caplog):
+    V = periodic_space(nx.meshes.interval([0, 4], 4))
+    assert sorted(nx.Data(write("0,1\n2,3\n", "bed.csv")).on(V, "key").x.array) == pytest.approx([1, 2, 2, 3])
+    assert not caplog.text
+    assert sorted(nodal_values("key", ufl.SpatialCoordinate(V.mesh)[0], V)) == pytest.approx([1, 2, 2, 3])
+    assert "ends" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["2019–2020", "Ann’s", "the “old” bed", "a\xa0b", "−5", "a=True", "#3"])
+def test_a_path_is_taken_as_typed(name):
+    write("", f"{name}.csv")
+    for quotes in ('""', "“”", "‘’"):
+        value = f"{{ file = {quotes[0]}{name}.csv{quotes[1]} }}"
+        case = write(TORSION.replace('"1"', f"{value}  # it’s new").replace("l-p", "l–p").replace("[[0", "[[−1"))
+        assert Case.load(case).equation.source.file == Path(f"{name}.csv")
+        for text in (f"model.source={value}", f"model.source.file={name}.csv"):
+            assert Case.load(write(TORSION), dict([setting(text)])).equation.source.file == Path(f"{name}.csv")
+
+
+def test_a_path_whose_hyphen_was_typeset():
+    write("", "a-b.csv")
+    assert Case.load(write(TORSION), {"model.source.file": "a–b.csv"}).equation.source.file == Path("a-b.csv")
