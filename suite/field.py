@@ -1,13 +1,13 @@
 """A finite element function as plain arrays, free of any partition: for files, pictures and other meshes."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import basix
 import numpy as np
 from dolfinx import fem
 
+from .location import Locator, lagrange
 from .parallel import joined
 
 _EDGES = {
@@ -41,23 +41,48 @@ class Field:
     points: np.ndarray
     cells: np.ndarray
     values: dict[str, np.ndarray]
+    shape: "Field | None" = None
+    """The same cells with the nodes of a curved mesh, if those are more than `points`."""
 
     @classmethod
     def local(cls, u: fem.Function) -> Self:
         """This rank's cells. The space must not be periodic."""
-        V, topology = u.function_space, u.function_space.mesh.topology
-        cells = V.dofmap.list[: topology.index_map(topology.dim).size_local]
-        points = V.tabulate_dof_coordinates()[:, : topology.dim]
-        return cls(topology.cell_name(), V.ufl_element().degree, points, cells, {"u": u.x.array})
+        return replace(cls._of(u.function_space, is_whole=False), values={"u": u.x.array})
 
     @classmethod
     def gathered(cls, u: fem.Function) -> Self:
-        """The whole function, on every rank."""
-        part, numbering = cls.local(u), u.function_space.dofmap.index_map
-        comm, own = u.function_space.mesh.comm, slice(numbering.size_local)
-        cells = numbering.local_to_global(part.cells.ravel()).reshape(part.cells.shape)
-        points, cells, values = (joined(comm, each) for each in (part.points[own], cells, u.x.array[own].copy()))
-        return replace(part, points=points, cells=cells, values={"u": values})
+        """The whole function, on every rank, with every cell the right way round."""
+        V = u.function_space
+        field = cls._of(V, is_whole=True)
+        values = joined(V.mesh.comm, u.x.array[: V.dofmap.index_map.size_local].copy())
+        return replace(field._mirrored(field._is_inverted()), values={"u": values})
+
+    @classmethod
+    def _of(cls, V: fem.FunctionSpace, *, is_whole: bool) -> Self:
+        mesh, topology, numbering, degree = V.mesh, V.mesh.topology, V.dofmap.index_map, V.ufl_element().degree
+        cells = V.dofmap.list[: topology.index_map(topology.dim).size_local]
+        points = V.tabulate_dof_coordinates()[:, : topology.dim]
+        if is_whole:
+            cells = joined(mesh.comm, numbering.local_to_global(cells.ravel()).reshape(cells.shape))
+            points = joined(mesh.comm, points[: numbering.size_local])
+        order = mesh.geometry.cmaps[0].degree
+        shape = cls._of(fem.functionspace(mesh, ("Lagrange", order)), is_whole=is_whole) if order > degree else None
+        return cls(topology.cell_name(), degree, points, cells, {}, shape)
+
+    def _is_inverted(self) -> np.ndarray:
+        """Which cells are mirror images of the reference cell. DOLFINx does not mind, but VTK's volumes have a sign."""
+        if self.shape:
+            return self.shape._is_inverted()
+        slopes = self.element.tabulate(1, self.element.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
+        rows = [(axis - axis[0])[self.cells] @ slopes.T for axis in self.points.T]
+        return np.linalg.det(np.stack(rows, axis=1)) < 0
+
+    def _mirrored(self, which: np.ndarray) -> Self:
+        nodes = self.element.points
+        images = 1 - nodes if self.dim == 1 else nodes[:, [1, 0, 2][: self.dim]]
+        order = abs(images[:, None] - nodes).sum(axis=2).argmin(axis=1)
+        cells = np.where(which[:, None], self.cells[:, order], self.cells)
+        return replace(self, cells=cells, shape=self.shape and self.shape._mirrored(which))
 
     @property
     def dim(self) -> int:
@@ -67,10 +92,9 @@ class Field:
     def u(self) -> np.ndarray:
         return self.values["u"]
 
-    @cached_property
+    @property
     def element(self) -> Any:
-        variant = basix.LagrangeVariant.equispaced
-        return basix.create_element(basix.ElementFamily.P, basix.CellType[self.cell], self.degree, variant)
+        return lagrange(self.cell, self.degree)
 
     @property
     def vtk_order(self) -> np.ndarray:
@@ -104,57 +128,23 @@ class Field:
 
     def around(self, points: np.ndarray) -> Self:
         """Only the cells whose bounding boxes, a little widened, hold one of a few points."""
-        is_kept = np.zeros(len(self.cells), dtype=bool)
-        lows, highs = ([extreme(axis[self.cells], axis=1) for axis in self.points.T] for extreme in (np.min, np.max))
+        is_kept, shape = np.zeros(len(self.cells), dtype=bool), self.shape or self
+        lows, highs = ([extreme(axis[shape.cells], axis=1) for axis in shape.points.T] for extreme in (np.min, np.max))
         for point in points:
             tests = [
                 abs(2 * x - low - high) <= 1.5 * (high - low) for x, low, high in zip(point, lows, highs, strict=True)
             ]
             is_kept |= np.logical_and.reduce(tests)
-        return replace(self, cells=self.cells[is_kept])
+        return replace(self, cells=self.cells[is_kept], shape=self.shape and replace(shape, cells=shape.cells[is_kept]))
 
     def sample(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """u at the points, and how far each lies outside its best cell, in units of that cell; 0 inside."""
-        cells, reference, outside = self.locate(points)
-        if not len(self.cells):
-            return np.zeros(len(points)), outside
+        """u at the points, and how far each lies outside the nearest cell, in units of that cell; 0 inside.
+
+        A point outside gets the value at the nearest point of the mesh.
+        """
+        if not len(self.cells) or not len(points):
+            return np.zeros(len(points)), np.full(len(points), np.inf)
+        shape = self.shape or self
+        cells, reference, outside = Locator(self.cell, shape.degree, shape.points, shape.cells)(points)
         basis = self.element.tabulate(0, reference)[0, :, :, 0]
         return (basis * self.u[self.cells[cells]]).sum(axis=1), outside
-
-    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each point: its best cell, its nearest reference coordinates in that cell, and how far outside it is."""
-        from scipy.spatial import KDTree
-
-        cells, reference = np.zeros(len(points), dtype=int), np.zeros((len(points), self.dim))
-        outside, tried = np.full(len(points), np.inf), 0
-        tree = KDTree(self.points[self.cells].mean(axis=1))
-        for count in (2, 8, 64, 512):
-            count = min(count, len(self.cells))
-            # A point that is still outside after 64 cells, and hardly so, lies between two polygons for one curve.
-            open_ = np.flatnonzero(outside > (1e-9 if tried < 64 else 0.3))
-            if count == tried or not len(open_):
-                break
-            for candidates in tree.query(points[open_], range(tried + 1, count + 1))[1].T:
-                X, excess = self._pulled_back(points[open_], candidates)
-                is_better = excess < outside[open_]
-                better = open_[is_better]
-                cells[better], reference[better], outside[better] = (
-                    candidates[is_better],
-                    X[is_better],
-                    excess[is_better],
-                )
-            tried = count
-        return cells, reference, outside
-
-    def _pulled_back(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nodes = self.points[self.cells[cells]]
-        points, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
-        X = np.full(points.shape, 0.3)
-        is_simplex = self.cell not in _CORNERS
-        for _ in range(1 if is_simplex and self.degree == 1 else 6):
-            basis = self.element.tabulate(1, np.clip(X, -0.2, 1.2))[..., 0]
-            position, jacobian = np.einsum("nk,nkd->nd", basis[0], nodes), np.einsum("rnk,nkd->ndr", basis[1:], nodes)
-            X = np.clip(X, -0.2, 1.2) + np.linalg.solve(jacobian, (points - position)[..., None])[..., 0]
-        beyond = X.sum(axis=1) - 1 if is_simplex else X.max(axis=1) - 1
-        excess, X = np.maximum(np.maximum(beyond, -X.min(axis=1)), 0), np.clip(X, 0, 1)
-        return X / np.maximum(X.sum(axis=1, keepdims=True), 1) if is_simplex else X, excess
