@@ -11,9 +11,6 @@ from typing import Any
 
 from .errors import InputError, SolveError, log
 
-# How launchers tell a process the number of its kind.
-_LAUNCHERS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-
 
 def launch(command: Callable[[], None]) -> int:
     """Run a command, and return its exit status."""
@@ -52,19 +49,31 @@ def _start_mpi() -> Any:
     except (ImportError, RuntimeError) as error:
         raise InputError(f"MPI does not load ({error}); docs/install.md says how to install DOLFINx") from None
     vendor = MPI.get_vendor()[0]
-    counts = [int(os.environ[name]) for name in _LAUNCHERS if os.environ.get(name, "").isdigit()]
-    is_foreign = vendor == "MPICH" and int(os.environ.get("OMPI_COMM_WORLD_SIZE", 1)) > 1  # it would crash at once
+    # How Open MPI, MPICH and Slurm tell a process the number of its kind.
+    open_mpi, pmi, tasks = map(_count, ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"))
+    copies = max(open_mpi, 1 if pmi == tasks else pmi)  # Slurm sets PMI_SIZE too, whatever its tasks are
+    is_foreign = vendor == "MPICH" and open_mpi > 1  # it would crash at once
     if not is_foreign and not MPI.Is_initialized():
         MPI.Init_thread()
-    if is_foreign or (counts and counts[0] > 1 and MPI.COMM_WORLD.size == 1):
+    if is_foreign or (copies > 1 and MPI.COMM_WORLD.size == 1):
         raise InputError(
-            f"this mpirun belongs to another MPI than ours ({vendor}), and has started {counts[0]} unrelated copies "
+            f"this mpirun belongs to another MPI than ours ({vendor}), and has started {copies} unrelated copies "
             f"that would overwrite each other; use the mpirun in {os.path.dirname(sys.executable)}, or your DOLFINx's"
+        )
+    if tasks > 1 and MPI.COMM_WORLD.size == 1:  # each may have a case of its own, and a folder admits only one run
+        log.warning(
+            f"this is a serial run in a Slurm step of {tasks} tasks; if they were to share one solve, give srun the "
+            f"--mpi option that suits {vendor}"
         )
     import petsc4py
 
     petsc4py.init(["nonlocalx", "-no_signal_handler"])  # or PETSc would report SIGTERM as a crash
     return MPI.COMM_WORLD.Dup()
+
+
+def _count(variable: str) -> int:
+    value = os.environ.get(variable, "")
+    return int(value) if value.isdecimal() else 1
 
 
 def _end(comm: Any, status: int, message: str) -> int:

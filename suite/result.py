@@ -36,7 +36,7 @@ class Result(fem.Function):
         return self._field().to_pyvista()
 
     def plot(self, file: str | PathLike[str]) -> None:
-        """Draw the last state into a picture file."""
+        """Draw the last state into a picture file, such as a PNG, JPEG, PDF or SVG, as its suffix says."""
         from .plots import draw_field
 
         field = self._field()

@@ -69,6 +69,8 @@ class Simulation:
             dim, degree = mesh.topology.dim, checks.integer("domain.degree", degree)
             if mesh.geometry.dim != dim:
                 raise InputError(f"domain: a {dim}D mesh in {mesh.geometry.dim}D space is not supported; flatten it")
+            if mesh.geometry.x.dtype != np.float64:
+                raise InputError("domain: the mesh is in single precision; create it with dtype=numpy.float64")
             equation.check_dimension(dim)
             equation.check_method(degree, time is not None)
             output.check_against(time)

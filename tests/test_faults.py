@@ -10,15 +10,18 @@ import subprocess
 import time
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import psutil
 import pytest
+from dolfinx.mesh import create_unit_interval
 from helpers import DUNE, ROOT, TORSION, cli, python, summary, write
 
 import nonlocalx as nx
 from nonlocalx.storage import writing
 from nonlocalx.storage.checkpoint import Checkpoint
-from nonlocalx.storage.folder import last_field, read_field, read_series
+from nonlocalx.storage.folder import claimed, last_field, read_field, read_series
 
 LONG = (
     DUNE.replace("steps = 10", "steps = 900")
@@ -214,10 +217,22 @@ def test_a_stale_lock_and_two_runs_that_compile_at_once():
     assert summary("results/case-3")["max"] == summary("results/case")["max"] == summary("results/case-2")["max"]
 
 
-@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
+@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE"])
 def test_a_foreign_launcher_is_explained(variable):
     assert "another MPI" in cli("solve", write(DUNE), status=2, **{variable: "2"}).stderr
     assert not Path("results").exists()
+
+
+def test_tasks_of_a_slurm_step_run_serially_but_not_into_one_folder():
+    command = ("solve", write(DUNE), "--out", "out", "--no-plots", "--overwrite")
+    assert "serial run" in cli(*command, SLURM_STEP_NUM_TASKS="2").stderr
+    with claimed(Path("out"), "case", (), MPI.COMM_SELF, may_exist=True):
+        assert "another run" in cli(*command, status=2, SLURM_STEP_NUM_TASKS="2").stderr
+
+
+def test_a_mesh_in_single_precision_is_refused():
+    with pytest.raises(nx.InputError, match="single precision"):
+        nx.solve(nx.NonlocalPLaplace(p=2, source=1), create_unit_interval(MPI.COMM_WORLD, 4, dtype=np.float32))
 
 
 def test_a_progress_bar_on_a_terminal():

@@ -99,3 +99,17 @@ def test_a_result_converts_to_a_grid():
     u = nx.solve(nx.NonlocalPLaplace(p=2, source=1), nx.meshes.rectangle(SQUARE, 8, cell="quadrilateral"))
     grid = u.to_pyvista()
     assert (grid.n_cells, grid.area, grid["u"].max()) == pytest.approx((64, 1, u.summary["max"]))
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_picture_has_the_format_of_its_suffix_or_the_true_reason(dim):
+    mesh = nx.meshes.interval([0, 1], 8) if dim == 1 else nx.meshes.rectangle(SQUARE, 4)
+    u = nx.solve(nx.NonlocalPLaplace(p=2, source=1), mesh)
+    starts = {"a.pdf": b"%PDF", "a.JPG": b"\xff\xd8"} | ({"a.svg": b"<?xml", "a": b"\x89PNG"} if dim == 1 else {})
+    for name, start in starts.items():
+        u.plot(name)
+        assert Path(name if "." in name else f"{name}.png").read_bytes().startswith(start)
+    assert is_drawn("a.JPG")
+    for name, words in {"a.doc": "no picture format", "nowhere/a.png": "no folder nowhere", ".": "a folder"}.items():
+        with pytest.raises(nx.InputError, match=words):
+            u.plot(name)

@@ -1,6 +1,7 @@
 """The pictures of a run, drawn from what it saved."""
 
 import os
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -14,15 +15,36 @@ from . import lines
 from .surfaces import Panel, draw_panels, rendered
 
 _MOST_MODES = 6
+_FORMATS = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pdf", ".svg", ".eps", ".ps")
 
 
 def draw_field(field: Field, path: Path) -> None:
-    if field.dim == 1:
-        lines.draw_curves(field, {"u": ""}, path)
-        return
+    """In the format of the path's suffix. A path without one gets ".png"."""
+    from matplotlib.backend_bases import FigureCanvasBase
+    from matplotlib.image import imread, imsave
+
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder; add a file name, such as u.png")
+    native = FigureCanvasBase.get_supported_filetypes()
+    path = path if path.suffix else path.with_suffix(".png")
+    if (suffix := path.suffix.lower()) not in _FORMATS and not (field.dim == 1 and suffix[1:] in native):
+        raise InputError(f"cannot write {path}: {path.suffix} is no picture format; choose from {', '.join(_FORMATS)}")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}; create it")
     with tempfile.TemporaryDirectory() as scratch:
-        write_field(Path(scratch), "u.vtu", field)
-        draw_panels({path: [Panel(Path(scratch, "u.vtu"), field.dim, _range(field.u))]})
+        draft = Path(scratch, "u" + (suffix if field.dim == 1 and suffix[1:] in native else ".png"))
+        if field.dim == 1:
+            lines.draw_curves(field, {"u": ""}, draft)
+        else:
+            write_field(Path(scratch), "u.vtu", field)
+            draw_panels({draft: [Panel(Path(scratch, "u.vtu"), field.dim, _range(field.u))]})
+        try:
+            if draft.suffix == suffix:
+                shutil.copyfile(draft, path)
+            else:
+                imsave(path, imread(draft), format="tiff" if suffix == ".tif" else suffix[1:], dpi=150)
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror or error}; choose another file") from None
 
 
 def draw_run_safely(folder: Path) -> None:
