@@ -77,10 +77,11 @@ class SparseMatrix:
     """A PETSc matrix, `mat`, with the pattern of a form over cells, and the identity for the `fixed` unknowns.
 
     Forms with that pattern are assembled into plain arrays of entries, which can be combined before they are `set`.
-    That spares PETSc the insertion of each cell's entries.
+    That spares PETSc the insertion of each cell's entries. The diagonal of `floating` unknowns is raised by a few units
+    of rounding, so that stiff diffusion without a boundary value cannot make the matrix singular.
     """
 
-    def __init__(self, form: fem.Form, fixed: np.ndarray) -> None:
+    def __init__(self, form: fem.Form, fixed: np.ndarray, floating: np.ndarray | None = None) -> None:
         V = form.function_spaces[0]
         self._buffer = fem.create_matrix(form)
         columns_map, size = self._buffer.index_map(1), len(fixed)
@@ -89,7 +90,7 @@ class SparseMatrix:
         rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
         columns = self._buffer.indices[: self.count]
         self._diagonal = np.flatnonzero(rows == columns)
-        self._ones = self._diagonal[fixed]
+        self._ones, self._raised = self._diagonal[fixed], self._diagonal[slice(0) if floating is None else floating]
 
         is_fixed = la.vector(columns_map)
         is_fixed.array[:size] = fixed
@@ -115,6 +116,7 @@ class SparseMatrix:
 
     def set(self, entries: np.ndarray) -> None:
         entries[self._ones] = 1
+        entries[self._raised] *= 1 + 16 * np.finfo(float).eps
         self.diagonal = self.diagonal_of(entries)
         self.mat.setValuesCOO(entries, PETSc.InsertMode.INSERT)
 

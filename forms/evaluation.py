@@ -54,7 +54,7 @@ def _value(node: Expr, known: dict[Expr, Any]) -> Any:
 
 
 def _operation(node: Expr) -> Callable[..., Any] | None:
-    if node.ufl_free_indices if not isinstance(node, classes.Condition) else False:
+    if not isinstance(node, classes.Condition) and node.ufl_free_indices:
         return None
     if not isinstance(node, classes.MathFunction):
         return _OPERATIONS.get(type(node))

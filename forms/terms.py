@@ -26,13 +26,6 @@ def pseudoparabolic_flux(a: Expr, b: Expr, w: Expr, rate: Expr) -> Expr:
     return a * ufl.grad(w) + b * ufl.grad(rate)
 
 
-def with_frozen_switches(expression: Expr, unknown: Expr, frozen: Expr) -> Expr:
-    """The same expression, but its conditions look at `frozen` and not at `unknown`."""
-    nodes = ufl.corealg.traversal.unique_pre_traversal(expression)
-    conditions = [each for each in nodes if isinstance(each, ufl.classes.Condition)]
-    return ufl.replace(expression, {each: ufl.replace(each, {unknown: frozen}) for each in conditions})
-
-
 def off_zero(value: Expr, nudge: Expr) -> Expr:
     """`value`, moved where it is exactly zero: there a slope such as that of r |r|^½ evaluates to 0 × ∞."""
     return value + ufl.conditional(ufl.eq(value, 0), nudge, 0)

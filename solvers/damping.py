@@ -7,7 +7,7 @@ the wrong sign. Only backward Euler never overshoots.
 import numpy as np
 
 from ..forms.assembly import product
-from ..parallel import dot, norm, notice
+from ..parallel import dot, norm, notice, spread
 from .discretisation import Discretisation
 from .schemes import SCHEMES, Stepper
 from .steps import State, fixed_step
@@ -20,7 +20,7 @@ def damped_step(stepper: Stepper, state: State, target: float) -> np.ndarray:
     problem, comm, step = stepper.problem, stepper.problem.comm, target - state.t
     u = fixed_step(stepper, state, state.t, target, state.u)
     size = norm(comm, u - state.u)
-    is_sudden = size > max(0.02 * norm(comm, u), 5 * norm(comm, state.change))
+    is_sudden = size > max(0.02 * spread(comm, u), 5 * norm(comm, state.change))
     # Later on, it is the data that have changed at some time in the step.
     if is_sudden and _is_outrun(problem, target if state.steps else 1e-6 * step, step, state.u, u):
         u, state.reversals = _in_growing_pieces(problem, state, target), 0

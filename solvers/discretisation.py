@@ -13,11 +13,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
+from ..ends import nodal_values
 from ..forms import terms
 from ..forms.assembly import NodalValues, VectorForm, assembled, require_finite
-from ..forms.coefficients import evaluated, expanded, in_space, separated
+from ..forms.coefficients import Sampled, evaluated, expanded, in_space, separated
 from ..lifetime import petsc_comm
 from ..parallel import greatest, notice
+from .balance import Balance
 from .boundary import Boundary
 from .equation import Equation
 
@@ -68,6 +70,20 @@ class Discretisation[E: Equation](ABC):
         """The mass matrix times the rate at which u would change at time t."""
         raise NotImplementedError
 
+    def fastest_growth(self, u: np.ndarray) -> float:
+        """How fast the modes that grow about u change, as the modulus of a rate; 0 if none is known to grow."""
+        return 0.0
+
+    def data(self) -> list[Expr]:
+        """The expressions through which time enters."""
+        table = self.equation.boundary or {}
+        given = [each for value in table.values() for each in (value.values() if isinstance(value, dict) else [value])]
+        return [
+            self.exact if isinstance(each, str) else in_space("boundary", each, self.V, self.t)
+            for each in (self.equation.source, *given)
+            if not isinstance(each, Sampled)
+        ]
+
     def details(self, longest_step: float) -> dict[str, Any]:
         """This equation's own entries in the summary."""
         return {}
@@ -92,7 +108,7 @@ class Discretisation[E: Equation](ABC):
     def initial_state(self) -> np.ndarray:
         """`initial`, interpolated, with the boundary's values."""
         values = self.boundary_values(0.0)
-        u = NodalValues(in_space("model.initial", self.equation.initial, self.V, self.t), self.V)()
+        u = nodal_values("model.initial", in_space("model.initial", self.equation.initial, self.V, self.t), self.V)
         require_finite("model.initial", u, self.V, ~self.fixed)
         u[self.fixed] = values
         return u
@@ -115,6 +131,10 @@ class Discretisation[E: Equation](ABC):
             load += require_finite(key, term(), self.V, ~self.fixed, self._when)
         load[self.fixed] = 0
         return load
+
+    @cached_property
+    def balance(self) -> Balance:
+        return Balance(self.V, self.fixed)
 
     @cached_property
     def mass(self) -> PETSc.Mat:

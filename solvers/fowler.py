@@ -1,5 +1,6 @@
 """Fowler's dune equation."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,9 +13,10 @@ from ufl.core.expr import Expr
 from .. import checks
 from ..forms.assembly import VectorForm, product
 from ..forms.terms import burgers
+from ..meshes.periodic import is_periodic
 from ..operators import fowler
 from ..operators.dune import KERNELS
-from ..parallel import greatest
+from ..parallel import greatest, total
 from .discretisation import Vector
 from .equation import Equation
 from .finer import Finer
@@ -74,6 +76,17 @@ class DiscreteFowler(Implicit[Fowler]):
         local, finer = VectorForm(burgers(exact, rate, self._viscosity, self.v) * self.dx, self.V), Finer(self)
         operator = self._operator(finer.V, tolerance=1e-10)
         return lambda: local() - finer.restricted(product(operator, finer.exact()))
+
+    def fastest_growth(self, u: np.ndarray) -> float:
+        order, viscosity = self.equation.order, self.equation.viscosity
+        length = total(self.comm, product(self.mass, np.ones(len(u))).sum())
+        strength = -math.gamma(2 - order) * math.cos(math.pi * order / 2)
+        log_k = math.log(order * strength / (2 * viscosity)) / (2 - order)
+        longest = (2 if is_periodic(self.V) else 1) * math.pi / length
+        k = max(math.exp(min(log_k, math.log(math.pi * self.V.dofmap.index_map.size_global / length))), longest)
+        if strength * k**order <= viscosity * k**2:
+            return 0.0
+        return math.gamma(2 - order) * k**order + k * greatest(self.comm, abs(u))
 
     def details(self, longest_step: float) -> dict[str, Any]:
         """The two ratios in the paper's sufficient condition C₁ Δt/h² + C₂ Δt/h^λ ≤ 1, whose constants it omits."""

@@ -22,6 +22,7 @@ class Implicit[E: Equation](Discretisation[E]):
     """A subclass writes its form in `w` and `rate`, and hands it to `set_form`. UFL derives the Jacobian."""
 
     is_monotone = False
+    first_force = 0.0
     advice: str
     """What to try when Newton's method fails."""
 
@@ -38,19 +39,20 @@ class Implicit[E: Equation](Discretisation[E]):
             each is self.clock for each in derivative.constants()
         )
         self._assembled_for = 0.0
-        self.matrix = SparseMatrix(self._derivative, self.fixed)
+        self.matrix = SparseMatrix(self._derivative, self.fixed, self.balance.is_floating)
         self.jacobian = self.with_nonlocal_terms(self.matrix.mat)
         self._linear = LinearSolver(self.matrix.mat, self.V, self.fixed, symmetric=symmetric)
-        self._newton = Newton(self, len(self.fixed))
+        self._newton = Newton(self, self.balance)
 
     def with_nonlocal_terms(self, local: PETSc.Mat) -> PETSc.Mat:
         return local
 
     def begin(self, stage: Stage) -> None:
         """Set up the stage's equations. Their size is that of the forces which act while nothing moves."""
-        self._load, self._size, self.frequency.value = self.load(stage.t), 0.0, 1 / stage.gamma
+        self._load, self.frequency.value = self.load(stage.t), 1 / stage.gamma
         assign(self._base, stage.base)
-        self._size = norm(self.comm, self.residual(self.lifted(stage.base, stage))[0]) + norm(self.comm, self._load)
+        self._size = norm(self.comm, self._load)
+        self.first_force = norm(self.comm, self.residual(self.lifted(stage.base, stage))[0]) + self._size
 
     def iterate(self, guess: np.ndarray) -> np.ndarray:
         try:
@@ -77,5 +79,5 @@ class Implicit[E: Equation](Discretisation[E]):
             self._assembled_for = frequency
         return self.matrix.diagonal
 
-    def solve_linear(self, r: np.ndarray, tolerance: float) -> np.ndarray | None:
+    def solve_linear(self, r: np.ndarray, tolerance: float, is_step: bool = True) -> np.ndarray | None:
         return self._linear.solve(self.jacobian, r, tolerance)

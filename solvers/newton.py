@@ -1,9 +1,18 @@
-"""Newton's method, through SNES, with a line search and a test of convergence that need no scale from the user."""
+"""Newton's method, through SNES, with a test of convergence that needs no scale from the user.
+
+An iterate is accepted when all of these hold:
+
+1. The residual is small beside the terms of the equations, as far as rounding allows.
+2. No single equation asks for a change in its own unknown: some may be far weaker than the rest.
+3. The mass of each floating piece is in balance.
+4. Wherever the first two relied on an allowance, the correction J⁻¹r is negligible and shrinking. Rounding leaves a
+   rough residual, whose correction is rounding again; a smooth one can hide under it, and asks for a large correction.
+"""
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass, field
 from types import SimpleNamespace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 from weakref import proxy
 
 from mpi4py import MPI
@@ -14,9 +23,19 @@ from petsc4py import PETSc
 from ..errors import ConvergenceError
 from ..lifetime import weakly
 from ..parallel import anywhere, dot, greatest, norm
+from .balance import Balance
+from .line_search import backtracked, near_minimum
 
-_ROUNDING = 16 * np.finfo(float).eps
-_ENOUGH = 1e-6  # the relative change that is accepted once further iterations do not help
+ROUNDING = 16 * np.finfo(float).eps
+_TIGHTEST = 1e-13  # of the tolerances that rounding lets a correction reach
+_PATIENCE, _LOOSEST = 6, 1e-6  # when so many iterations have not halved the change, this tolerance will do
+_SHRINKING = 0.9  # a correction that is not under this fraction of the step before may be the start of a long way
+_GOOD_GAIN = 0.1  # a step that lowers the residual by this factor needs no line search
+_FAST_GAIN = 0.03  # and after one that does so by this factor, its Jacobian may serve again
+_FORCING = (1e-3, 0.03)  # the relative accuracy of a linear solve far from the root, and its loosest
+_WEAK_FORCING = 1e-4  # the same while weak equations are being solved
+_GLANCE = 0.3  # and when only the size of a correction matters
+_MARGIN = 10  # by which that size may exceed the tolerance, which is one for residuals
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -27,6 +46,8 @@ class System(Protocol):
     jacobian: PETSc.Mat
     is_monotone: bool
     """Whether r is, or is nearly, the gradient of an energy."""
+    first_force: float
+    """The size of the terms before the solve, if they cannot be told apart in the residual; otherwise 0."""
 
     def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
         """r, and the size of the terms that must cancel in it."""
@@ -38,16 +59,50 @@ class System(Protocol):
         `remaining` is the residual of the equations that are not yet solved, relative to the size of the terms.
         """
 
-    def solve_linear(self, r: np.ndarray, tolerance: float) -> np.ndarray | None:
-        """J⁻¹ r to the relative tolerance; None if that fails."""
+    def solve_linear(self, r: np.ndarray, tolerance: float, is_step: bool = True) -> np.ndarray | None:
+        """J⁻¹ r to the relative tolerance; None if that fails. Unless it `is_step`, it will only be looked at."""
+
+
+class _Point(NamedTuple):
+    w: np.ndarray
+    r: np.ndarray
+    norm: float
+    terms: float
+
+
+@dataclass
+class _Solve:
+    """The state of one solve."""
+
+    tolerance: float
+    most: int
+    at: _Point
+    """The last point that was evaluated."""
+    first_norm: float
+    diagonal: np.ndarray | float = 0.0
+    step: float = math.inf
+    """The greatest change in the last iteration."""
+    changes: list[float] = field(default_factory=list)
+    """The greatest change that an equation asked for, each time that the residual was small as a whole."""
+    settled: np.ndarray | None = None
+    """What is left of the equations that are solved. It is set aside, or it would drown the weak ones."""
+    excess: np.ndarray | None = None
+    """A negligible constant that is still to be taken off, if the last iterate was found to be in balance."""
+    is_stuck: bool = False
+
+    @property
+    def open(self) -> np.ndarray:
+        return self.at.r if self.settled is None else self.at.r - self.settled
 
 
 class Newton:
     """Solves a system, which the caller keeps, again and again. It obeys the -snes options of PETSc."""
 
-    def __init__(self, system: System, size: int) -> None:
-        self._system, self._comm, self._size = proxy(system), system.comm, size
-        self.iterations, self._is_fast = 0, False
+    def __init__(self, system: System, balance: Balance) -> None:
+        self._system, self._comm, self._balance = proxy(system), system.comm, balance
+        self._size, self.iterations, self._is_fast = len(balance.is_floating), 0, False
+        self._state = _Solve(0.0, 0, _Point(np.empty(0), np.empty(0), 0.0, 0.0), 0.0)
+        self._evaluated = self._state.at.w
         self._x = PETSc.Vec().createMPI(system.jacobian.getSizes()[0], comm=system.jacobian.comm)
         self._snes = snes = PETSc.SNES().create(system.jacobian.comm)
         snes.setFunction(weakly(self._function), self._x.duplicate())
@@ -65,125 +120,151 @@ class Newton:
     def solve(self, guess: np.ndarray, tolerance: float, most: int = 50) -> np.ndarray:
         """The root, with a residual of `tolerance` times the size of its terms, or as small as rounding allows."""
         options = PETSc.Options()
-        self._tolerance, self._most = (
-            options.getReal("snes_rtol", max(tolerance, 1e-13)),
-            options.getInt("snes_max_it", most),
-        )
-        self._snes.setTolerances(max_it=self._most)
-        self._w: np.ndarray | None = None
-        self._diagonal: np.ndarray | None = None
-        self._is_stuck, self._polishing = False, 0
-        self._settled: np.ndarray | None = None
+        tolerance, most = options.getReal("snes_rtol", max(tolerance, _TIGHTEST)), options.getInt("snes_max_it", most)
+        self._snes.setTolerances(max_it=most)
         self._x.array[: self._size] = guess
         with np.errstate(all="ignore"):
+            start = self._point(guess)
+            self._state = state = _Solve(tolerance, most, start, start.norm)
             self._snes.solve(None, self._x)
         self.iterations += self._snes.getIterationNumber()
         if self._snes.getConvergedReason() > 0:
-            return self._x.array_r[: self._size].copy()
-        if not math.isfinite(self._norm):
+            return state.at.w - (0 if state.excess is None else state.excess)
+        if not math.isfinite(state.at.norm):
             raise ConvergenceError("Newton's method met a value that is not finite")
-        if self._is_stuck:
+        if state.is_stuck:
             raise ConvergenceError("the linear solver failed inside Newton's method")
-        raise ConvergenceError(
-            f"Newton's method stopped after {self._snes.getIterationNumber()} iterations "
-            f"at a relative residual of {self._norm / max(self._terms, 1e-300):.1e}"
-        )
+        why = f"at a relative residual of {self._relative(state.at.r):.1e}"
+        if state.changes:
+            why = "with a solution that still moves, as if the equations were too ill-conditioned for double precision"
+        raise ConvergenceError(f"Newton's method stopped after {self._snes.getIterationNumber()} iterations {why}")
 
-    def _evaluate(self, w: np.ndarray) -> None:
-        if self._w is None or anywhere(self._comm, not np.array_equal(w, self._w)):
-            self._w = w.copy()
-            self._r, self._terms = self._system.residual(self._w)
-            self._norm = norm(self._comm, self._r) if math.isfinite(self._terms) else math.inf
+    def _point(self, w: np.ndarray) -> _Point:
+        self._evaluated = w = w.copy()
+        r, terms = self._system.residual(w)
+        return _Point(w, r, norm(self._comm, r) if math.isfinite(terms) else math.inf, terms)
+
+    def _move(self, w: np.ndarray) -> _Point:
+        if anywhere(self._comm, not np.array_equal(w, self._state.at.w)):
+            self._state.at = self._point(w)
+        return self._state.at
+
+    @property
+    def _scale(self) -> float:
+        return max(self._state.at.terms, self._system.first_force)
+
+    def _relative(self, r: np.ndarray) -> float:
+        return norm(self._comm, r) / (max(self._scale, self._state.at.norm) or 1)
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        self._evaluate(x.array_r[: self._size])
-        f.set(0.0 if math.isfinite(self._norm) else math.inf)
-        if math.isfinite(self._norm):
-            f.array[: self._size] = self._r / (max(self._terms, self._norm) or 1)  # SNES squares it
+        at = self._move(x.array_r[: self._size])
+        f.set(0.0 if math.isfinite(at.norm) else math.inf)
+        if math.isfinite(at.norm):
+            f.array[: self._size] = at.r / (max(self._scale, at.norm) or 1)  # SNES squares it
 
     def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
-        remaining = norm(self._comm, self._open()) / max(self._terms, self._norm)
-        self._diagonal = abs(self._system.linearise(snes.getIterationNumber(), self._is_fast, remaining))
+        state = self._state
+        if self._evaluated is not state.at.w:  # the system was last probed elsewhere
+            state.at = self._point(state.at.w)
+        state.diagonal = abs(
+            self._system.linearise(snes.getIterationNumber(), self._is_fast, self._relative(state.open))
+        )
 
     def _direction(self, pc: PETSc.PC, f: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve no more accurately than the next residual can show, or than the last one needs."""
-        relative = self._norm / max(self._terms, self._norm)
-        tolerance = min(max(min(relative, 1e-3), 0.1 * self._tolerance / relative), 0.03)
-        step = self._system.solve_linear(self._open(), 1e-4 if self._polishing else tolerance)
-        self._is_stuck = step is None
+        state, relative = self._state, self._relative(self._state.at.r)
+        tolerance = min(max(min(relative, _FORCING[0]), 0.1 * state.tolerance / relative), _FORCING[1])
+        step = self._system.solve_linear(state.open, _WEAK_FORCING if state.changes else tolerance)
+        state.is_stuck = step is None
         y.array_w[:] = 0
         if step is not None:
             y.array_w[: self._size] = step
 
-    def _open(self) -> np.ndarray:
-        """The residual, less what the equations that are solved already had left of it."""
-        return self._r if self._settled is None else self._r - self._settled
-
-    def _changes(self) -> np.ndarray | None:
-        """None until the residual is small as a whole; then the relative change that each equation asks for."""
-        assert self._w is not None and self._diagonal is not None
-        height = greatest(self._comm, abs(self._w))
-        excess = np.maximum(abs(self._r) - _ROUNDING * self._diagonal * (abs(self._w) + 1e-3 * height), 0)
-        if not norm(self._comm, excess) <= self._tolerance * self._terms < math.inf:
-            return None
-        return np.where(excess > 0, excess / self._diagonal / height, 0)
-
-    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-        if self._norm == 0:
-            return _Reason.CONVERGED_FNORM_ABS
-        if self._is_stuck:
-            return _Reason.DIVERGED_LINEAR_SOLVE
-        self._settled = None
-        if not iteration:
-            self._first = self._norm
-        elif (changes := self._changes()) is not None:
-            self._polishing += 1
-            # Where the equation degenerates, as for large p on a flat region, rounding may forbid the full accuracy.
-            is_enough = self._polishing > 15 or iteration == self._most
-            if greatest(self._comm, changes) <= max(self._tolerance, _ENOUGH * is_enough):
-                return _Reason.CONVERGED_FNORM_RELATIVE
-            if self._polishing > 1:  # some equations are far weaker: keep what is left of the others from drowning them
-                self._settled = np.where(changes <= 0.1 * self._tolerance, self._r, 0)
-        return _Reason.DIVERGED_MAX_IT if iteration >= self._most else _Reason.CONVERGED_ITERATING
-
     def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
-        """Scale the step y, which SNES then subtracts from x."""
-        w, step = x.array_r[: self._size].copy(), y.array_r[: self._size].copy()
-        start, descent = self._norm, dot(self._comm, self._open(), step)
+        """Scale the step y, which SNES then subtracts from x, and restore the balance once the residual is small."""
+        state, w, step = self._state, x.array_r[: self._size].copy(), y.array_r[: self._size].copy()
+        start = state.at.norm
+        length = self._length(w, step)
+        step *= length
+        at = self._move(w - step)
+
+        # Would the same gain again reach the tolerance: in this solve, or in one that starts as this one did?
+        gain, goal = at.norm / start, state.tolerance * self._scale
+        ahead = gain * (at.norm if at.norm > goal else state.first_norm)
+        self._is_fast = length == 1 and gain < _FAST_GAIN and ahead < goal
+
+        state.excess = None
+        if self._balance.count and self._changes() is not None:
+            step += self._shift()
+        state.step = greatest(self._comm, abs(step))
+        y.array[: self._size] = step
+        return True
+
+    def _length(self, w: np.ndarray, step: np.ndarray) -> float:
+        state = self._state
+        start, descent = state.at.norm, dot(self._comm, state.open, step)
 
         def slope(length: float) -> float:
             """The energy's rate of descent, relative to that at the start."""
-            self._evaluate(w - length * step)
-            value = dot(self._comm, self._open(), step) / descent if descent > 0 else 0.0
-            return value if math.isfinite(value + self._norm) else -math.inf
+            at = self._move(w - length * step)
+            value = dot(self._comm, state.open, step) / descent if descent > 0 else 0.0
+            return value if math.isfinite(value + at.norm) else -math.inf
 
-        length, first = 1.0, slope(1.0)
-        has_energy = self._system.is_monotone and descent > 0
-        is_good = self._norm <= 0.1 * start or self._is_stuck or self._changes() is not None
-        if has_energy and not (is_good and self._settled is None):
-            length = _near_minimum(slope, first)
-        elif not is_good:
-            while not self._norm < (1 - 1e-4 * length) * start and length > 1e-4:
-                slope(length := length / 2)
-        # Would the same gain again reach the tolerance: in this solve, or in one that starts as this one did?
-        gain, goal = self._norm / start, self._tolerance * self._terms
-        self._is_fast = length == 1 and gain < 0.03 and gain * (self._norm if self._norm > goal else self._first) < goal
-        y.array[: self._size] = length * step
-        return True
+        first = slope(1.0)
+        is_good = state.at.norm <= _GOOD_GAIN * start or state.is_stuck or self._changes() is not None
+        if self._system.is_monotone and descent > 0 and not (is_good and state.settled is None):
+            return near_minimum(slope, first)
+        return 1.0 if is_good else backtracked(lambda length: self._move(w - length * step).norm / start)
 
+    def _shift(self) -> np.ndarray | float:
+        """What must come off the iterate now for its balance. If nothing must, `excess` is set."""
+        state, at, balance = self._state, self._state.at, self._balance
+        height = greatest(self._comm, abs(at.w)) or 1.0
+        excess = balance.excess(lambda w: self._point(w).r, at.w, at.r, height)
+        if greatest(self._comm, abs(excess)) <= state.tolerance * height:
+            state.excess = excess
+        elif abs(balance.sums(at.r)).max() <= ROUNDING * at.terms:  # as when no term at all fixes the mean
+            state.excess = np.zeros_like(excess)
+        elif abs(balance.sums(self._move(at.w - excess).r)).max() < abs(balance.sums(at.r)).max():
+            return excess
+        state.at = at
+        return 0.0
 
-def _near_minimum(slope: Callable[[float], float], value: float) -> float:
-    """A step length at which the slope, 1 at length 0 and `value` at length 1, is within 0.3 of zero."""
-    length, low, high = 1.0, (0.0, 1.0), None
-    for _ in range(40):
-        if abs(value) <= 0.3 or length > 100:
-            return length
-        low, high = ((length, value), high) if value > 0 else (low, (length, value))
-        if high is None:
-            length *= 2
-        elif high[1] < -1e3 and high[0] > 100 * low[0]:  # a large p can overshoot by many powers of ten
-            length = math.sqrt(low[0] * high[0]) if low[0] else high[0] / 30
-        else:
-            length = low[0] + (high[0] - low[0]) * min(max(low[1] / (low[1] - high[1]), 0.3), 0.7)
-        value = slope(length)
-    return low[0] or length
+    def _changes(self) -> np.ndarray | None:
+        """None until the residual is small as a whole; then the relative change that each equation asks for."""
+        state, (w, r, *_) = self._state, self._state.at
+        height = greatest(self._comm, abs(w))
+        excess = np.maximum(abs(r) - ROUNDING * state.diagonal * height, 0)
+        if not norm(self._comm, excess) <= state.tolerance * self._scale < math.inf:
+            return None
+        return np.where(excess > 0, excess / state.diagonal / height, 0)
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        state = self._state
+        if state.at.norm == 0:
+            return _Reason.CONVERGED_FNORM_ABS
+        if state.is_stuck:
+            return _Reason.DIVERGED_LINEAR_SOLVE
+        state.settled = None
+        if iteration and (changes := self._changes()) is not None:
+            state.changes.append(greatest(self._comm, changes))
+            # Where the equation degenerates, as for large p on a flat region, rounding may forbid the full accuracy.
+            is_stalled = min(state.changes[-_PATIENCE:]) >= min(state.changes[:-_PATIENCE], default=math.inf) / 2
+            tolerance = max(state.tolerance, _LOOSEST if is_stalled else 0)
+            if state.changes[-1] > tolerance:
+                if len(state.changes) > 1:
+                    state.settled = np.where(changes <= 0.1 * state.tolerance, state.at.r, 0)
+            elif (state.excess is not None or not self._balance.count) and self._is_confirmed(tolerance):
+                return _Reason.CONVERGED_FNORM_RELATIVE
+        return _Reason.DIVERGED_MAX_IT if iteration >= state.most else _Reason.CONVERGED_ITERATING
+
+    def _is_confirmed(self, tolerance: float) -> bool:
+        """Whether the residual is small without any allowance, or else asks for a negligible correction."""
+        state, at = self._state, self._state.at
+        if len(state.changes) == 1 and at.norm <= tolerance * at.terms:
+            return True
+        correction = self._system.solve_linear(at.r, _GLANCE, is_step=False)
+        if correction is None:
+            return False
+        size, height = greatest(self._comm, abs(correction)), greatest(self._comm, abs(at.w))
+        return size <= max(min(_MARGIN * tolerance * height, _SHRINKING * state.step), ROUNDING * height)

@@ -61,8 +61,8 @@ class DiscretePLaplace(Discretisation[NonlocalPLaplace]):
             raise InputError(f"model.a must be positive, but a(0) = {self._a(0.0):g}; change it")
         self._p, self._exact_a = fem.Constant(V.mesh, equation.p), fem.Constant(V.mesh, 1.0)
         self._has_time = fem.Constant(V.mesh, 1.0)
-        self.system = PLaplaceSystem(V, self.fixed, self.mass, equation.p, self._a)
-        self._newton = Newton(self.system, len(self.fixed))
+        self.system = PLaplaceSystem(V, self.fixed, self.balance.is_floating, self.mass, equation.p, self._a)
+        self._newton = Newton(self.system, self.balance)
 
     def prepare(self, end: float) -> None:
         if not end and not anywhere(self.comm, self.fixed.any()):

@@ -20,7 +20,8 @@ from .discretisation import Stage
 from .linear import LinearSolver
 
 _REGULARISATION = 1e-8
-_FLOOR = 1e-12
+_FLAT = 1e-4  # the slope, relative to the typical one, under which a region counts as flat
+_FLOOR = (1e-120, 1e-12)  # and the bounds on the relative stiffness that this comes to
 _MASS, _LAPLACE, _JACOBIAN = range(3)  # the parts of the sparse block
 
 
@@ -32,13 +33,22 @@ class PLaplaceSystem:
     """
 
     is_monotone = True
+    first_force = 0.0
 
-    def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray, mass: PETSc.Mat, p: float, a: ScalarFunction) -> None:
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        fixed: np.ndarray,
+        floating: np.ndarray,
+        mass: PETSc.Mat,
+        p: float,
+        a: ScalarFunction,
+    ) -> None:
         self.comm, self._fixed, self._mass, self._p, self._a = V.mesh.comm, fixed, mass, p, a
         self._forms = PLaplaceForms(V)
         self._assembled_at = 0.0  # the x at which the entries of ∂G/∂w were last assembled
         self._dual = self._forms.dual if p < 2 else None
-        self._matrix = SparseMatrix(self._forms.jacobian, fixed)
+        self._matrix = SparseMatrix(self._forms.jacobian, fixed, floating)
         self._entries, self._diagonals = np.zeros((3, self._matrix.count)), np.zeros((3, len(fixed)))
         self._store(_MASS, compiled_form(terms.mass(V), V.mesh))
         self._forms.p.value, self._forms.epsilon.value = 2, 1
@@ -132,8 +142,12 @@ class PLaplaceSystem:
             self._set_matrix(0.0, scale * growth)
             return self._matrix.diagonal
         gradient = np.float64(self._x / self._unit / self._volume) ** (1 / q)
-        flat = scale * _FLOOR * min(gradient, np.float64(self._height / self._width)) ** (q - 2)
-        self._set_matrix(max(scale * remaining * gradient ** (q - 2), _FLOOR * flat), scale * growth)
+        flat = (
+            scale
+            * np.clip(_FLAT ** (q - 2), *_FLOOR)
+            * min(gradient, np.float64(self._height / self._width)) ** (q - 2)
+        )
+        self._set_matrix(max(scale * remaining * gradient ** (q - 2), flat), scale * growth)
         return [1 / self._stage.gamma, flat, scale * growth] @ self._diagonals
 
     def _assemble(self, iteration: int) -> None:
@@ -159,9 +173,9 @@ class PLaplaceSystem:
         """The inertia's matrix, plus these multiples of the Laplacian and of the Jacobian that was last assembled."""
         self._matrix.set([1 / self._stage.gamma, laplace, jacobian] @ self._entries)
 
-    def solve_linear(self, r: np.ndarray, tolerance: float) -> np.ndarray | None:
+    def solve_linear(self, r: np.ndarray, tolerance: float, is_step: bool = True) -> np.ndarray | None:
         step = self._bordered.solve(r, tolerance)
-        if self._dual and step is not None:
+        if self._dual and is_step and step is not None:
             assign(self._dual.origin, self._w)
             assign(self._dual.step, -step)
         return step

@@ -1,7 +1,7 @@
 """Pseudoparabolic and Barenblatt equations."""
 
-import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -11,13 +11,16 @@ from ufl.core.expr import Expr
 from ..checks import place
 from ..errors import ConvergenceError, IllPosedError, InputError
 from ..forms.assembly import NodalValues, VectorForm, assign, dof_points, require_finite
-from ..forms.coefficients import Coefficient, checked, depends_on, evaluated, in_unknown
+from ..forms.coefficients import Coefficient, checked, depends_on, evaluated, expanded, in_space, in_unknown
 from ..forms.formula import Formula
-from ..forms.terms import off_zero, pseudoparabolic_flux, with_frozen_switches
-from ..parallel import greatest, least_at, norm
+from ..forms.fronts import closed_measure, with_ramps
+from ..forms.terms import off_zero, pseudoparabolic_flux
+from ..parallel import greatest, least_at
 from .discretisation import Stage, Vector
 from .equation import Equation
 from .implicit import Implicit
+
+_NEGLIGIBLE = 1e-9  # of the greatest value of its kind
 
 
 @dataclass(kw_only=True)
@@ -52,26 +55,47 @@ class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
 
     def __init__(self, equation: Pseudoparabolic, V: fem.FunctionSpace) -> None:
         super().__init__(equation, V)
-        w, rate = self.w, self.rate
+        w, rate = ufl.variable(self.w), self.rate
         self._frozen, self._nudge = fem.Function(V), fem.Constant(V.mesh, 0.0)
-        plain = self._coefficients(w)
-        is_plainly_well_posed = all(isinstance(each, fem.Constant) and float(each) >= 0 for each in plain)
-        self._coefficient_values = [] if is_plainly_well_posed else [NodalValues(each, V) for each in plain]
-        a, b = (with_frozen_switches(each, w, self._frozen) for each in plain)
-        self._has_switches = depends_on(a + b, self._frozen)
-        nudged_a, nudged_b = (ufl.replace(each, {w: off_zero(w, self._nudge)}) for each in (a, b))
+        self._range = fem.Constant(V.mesh, (0.0, 0.0))
+        a, b = self._coefficients(w)
+        is_nonlinear, self._can_undershoot = (
+            depends_on(a + b, w),
+            depends_on(a, w) and getattr(equation.b, "tree", equation.b) == 0,
+        )
+        is_plainly_well_posed = all(isinstance(each, fem.Constant) and float(each) >= 0 for each in (a, b))
+        self._coefficient_values = [] if is_plainly_well_posed else [NodalValues(each, V) for each in (a, b)]
+        self._flux_dx = closed_measure(V) if is_nonlinear else self.dx
+        self._data = [a, b, in_unknown(equation.f, self.mesh, self.t, r=rate)]
+
+        a, b = (with_ramps(each, w, self._frozen, V) for each in (a, b))
+        if self._can_undershoot:
+            is_outside = ufl.Or(w < self._range[0], w > self._range[1])
+            a = ufl.conditional(ufl.And(is_outside, ufl.Not(a >= 0)), 0.0, a)
+        a, b = (ufl.replace(expanded(each, self.mesh), {w: self.w}) for each in (a, b))
+        w = self.w
+        slopes = {ufl.grad(w): ufl.grad(w), w: off_zero(w, self._nudge)}
         self.set_form(
             self._form(rate, a, b, w, rate),
-            differentiated=self._form(off_zero(rate, self._nudge * self.frequency), nudged_a, nudged_b, w, rate),
-            symmetric=not depends_on(a + b, w),
+            differentiated=self._form(
+                off_zero(rate, self._nudge * self.frequency), ufl.replace(a, slopes), ufl.replace(b, slopes), w, rate
+            ),
+            symmetric=not is_nonlinear,
         )
+
+    def data(self) -> list[Expr]:
+        return super().data() + self._data
+
+    def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
+        assign(self._frozen, w)
+        return super().residual(w)
 
     def _coefficients(self, u: Expr) -> tuple[Expr, Expr]:
         return in_unknown(self.equation.a, self.mesh, self.t, u=u), in_unknown(self.equation.b, self.mesh, self.t, u=u)
 
     def _form(self, r: Expr, a: Expr, b: Expr, u: Expr, rate: Expr) -> ufl.Form:
         f = in_unknown(self.equation.f, self.mesh, self.t, r=r)
-        return (f * self.v + ufl.dot(pseudoparabolic_flux(a, b, u, rate), ufl.grad(self.v))) * self.dx
+        return f * self.v * self.dx + ufl.dot(pseudoparabolic_flux(a, b, u, rate), ufl.grad(self.v)) * self._flux_dx
 
     def flux(self, exact: Expr, rate: Expr) -> Expr:
         return pseudoparabolic_flux(*self._coefficients(exact), exact, rate)
@@ -87,6 +111,7 @@ class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
             )
             if not down <= up:
                 raise InputError("model.f must be finite and nondecreasing, and is not so at r = 0; change it")
+        self._range.value = -greatest(self.comm, -u), greatest(self.comm, u)
         assign(self.w, u)
         for key, values in zip(("model.a", "model.b"), self._coefficient_values, strict=False):
             require_finite(key, values(), self.V, ~self.fixed, " for the initial u")
@@ -94,41 +119,45 @@ class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
 
     def solve_stage(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
         self._nudge.value = 1e-8 * (greatest(self.comm, abs(stage.base)) or 1.0)
-        assign(self._frozen, guess)
         self.begin(stage)
         try:
-            w = self._settled(guess, stage) if self._has_switches else self.iterate(guess)
+            w = self.iterate(guess)
         except ConvergenceError:
             self._require_well_posed(stage.base, stage)
             raise
         self._require_well_posed(w, stage)
         return w
 
-    def _settled(self, w: np.ndarray, stage: Stage) -> np.ndarray:
-        """Solve with the conditions in a and b frozen, which makes the residual continuous, until they agree with w.
+    def _without_undershoots(self, w: np.ndarray) -> np.ndarray:
+        """w, put back into the range of the initial state wherever no datum drives it out.
 
-        Where u slides along a jump of b, no choice of branch agrees with its own solution, and a few quadrature points
-        flip for ever. Either state is then as good as the quadrature.
+        With b = 0 the true solution obeys the maximum principle, so only the discretisation has taken it there.
         """
-        changes = [math.inf]
-        while len(changes) < 30:
-            previous, w = w, self.iterate(w)
-            assign(self._frozen, w)
-            changes.append(norm(self.comm, w - previous))
-            r, size = self.residual(w)
-            is_flipping = len(changes) > 3 and changes[-1] > 0.9 * changes[-3]
-            if norm(self.comm, r) <= 1e-8 * size or changes[-1] <= 1e-14 * norm(self.comm, w) or is_flipping:
-                return w
-        raise ConvergenceError("the branches of model.a and model.b did not settle")
+        inside = np.clip(w, *self._range.value)
+        pushes = np.array([each() for each in self._pushes]) * np.sign(w - inside)
+        is_driven = (pushes > _NEGLIGIBLE * greatest(self.comm, np.nan_to_num(abs(pushes)))).any(axis=0)
+        return np.where(is_driven | self.fixed, w, inside)
+
+    @cached_property
+    def _pushes(self) -> list[Vector]:
+        """The source at the nodes, or the exact solution's way out of the range; and the boundary's fluxes."""
+        if self.equation.is_manufactured:
+            low, high = self._range
+            source = self.exact - ufl.max_value(ufl.min_value(self.exact, high), low)
+        else:
+            source = in_space("model.source", self.equation.source, self.V, self.t)
+        return [NodalValues(source, self.V), *(term for key, term in self._load_terms if key == "boundary.flux")]
 
     def _require_well_posed(self, w: np.ndarray, stage: Stage) -> None:
         if not self._coefficient_values:
             return
+        if self._can_undershoot:
+            w = self._without_undershoots(w)
         assign(self.w, w)
         a, b = (values() for values in self._coefficient_values)
-        margin = np.nan_to_num(a + b / stage.gamma)
+        margin = np.nan_to_num(a + b / stage.gamma, nan=-np.inf, posinf=0)
         # A zero at some points, as in the porous medium equation, is degenerate but not ill-posed.
-        if greatest(self.comm, -margin) > 1e-9 * greatest(self.comm, abs(margin)):
+        if greatest(self.comm, -margin) > _NEGLIGIBLE * greatest(self.comm, np.maximum(margin, 0)):
             least, row = least_at(self.comm, margin, np.column_stack([dof_points(self.V), w, a, b]))
             *point, u, a, b = row
             remedy = "take shorter steps" if b > 0 else "make model.b positive there"

@@ -35,18 +35,24 @@ class Stepper:
 
     def __init__(self, problem: Discretisation, scheme: Scheme) -> None:
         self.problem, self.scheme = problem, scheme
+        self.lag = 0.0
+        """The fraction by which the data's time stays behind, so that a step that ends on a switch does not see it."""
         self._past: list[tuple[float, np.ndarray]] = []
 
+    def forget(self) -> None:
+        """Take no guess from the steps so far."""
+        self._past = []
+
     def __call__(self, start: float, end: float, u: np.ndarray) -> np.ndarray:
-        problem, step = self.problem, end - start
+        problem, step, last = self.problem, end - start, end * (1 - self.lag)
         slopes: list[np.ndarray] = []
         for *earlier, diagonal in self.scheme.rows:
-            t = end - (1 - diagonal - sum(earlier)) * step
+            t = min(end - (1 - diagonal - sum(earlier)) * step, last)
             base = u + step * sum(weight * slope for weight, slope in zip(earlier, slopes, strict=True))
             if self.scheme.is_l_stable:
                 boundary = problem.boundary_values(t)
             else:
-                boundary = (u[problem.fixed] + problem.boundary_values(end)) / 2
+                boundary = (u[problem.fixed] + problem.boundary_values(last)) / 2
             stage = Stage(t, base, diagonal * step, boundary)
             w = problem.solve_stage(stage, problem.lifted(self._guess(t, step, u), stage))
             self._past = [(t, w), *self._past[: self._MEMORY - 1]]

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 from .. import checks
 from ..errors import InputError, SolveError
+from .adaptive import AdaptiveSteps
 from .damping import damped_step
 from .discretisation import Discretisation
 from .schemes import SCHEMES, Stepper
-from .steps import State, adaptive_step, fixed_step
+from .steps import State, fixed_step
 
 _MOST_STEPS = 10**9
 
@@ -60,14 +61,14 @@ def march(problem: Discretisation, time: Time, state: State, every: int, times: 
     """
     stepper = Stepper(problem, SCHEMES[time.scheme or problem.equation.scheme])
     length = time.length
+    adaptive = AdaptiveSteps(stepper, state, time.end, time.tolerance, length) if time.tolerance else None
     # Adaptive steps land only on those multiples of a given step that are saved.
     spacing, stride = (length, every) if time.tolerance is None else ((length or 0) * every, 1)
     for target, is_saved in _marks(state.t, time.end, spacing or math.inf, stride, times):
         while state.t < target:
             try:
-                if time.tolerance is not None:
-                    state.next_step = state.next_step or length or time.end / 100
-                    t, u = adaptive_step(stepper, state, target, time.tolerance)
+                if adaptive:
+                    t, u = adaptive(target)
                 elif problem.equation.is_damped and stepper.scheme.order > 1:
                     t, u = target, damped_step(stepper, state, target)
                 else:

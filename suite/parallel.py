@@ -66,6 +66,11 @@ def norm(comm: MPI.Comm, a: np.ndarray) -> float:
     return scale * dot(comm, a / scale, a / scale) ** 0.5
 
 
+def spread(comm: MPI.Comm, a: np.ndarray) -> float:
+    """The norm of the departure from the mean."""
+    return norm(comm, a - total(comm, a.sum()) / total(comm, len(a)))
+
+
 def notice(comm: MPI.Comm, message: str) -> None:
     """Tell the user something, once."""
     if comm.rank == 0:

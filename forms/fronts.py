@@ -1,0 +1,71 @@
+"""Coefficients in u that switch on or jump, so that fronts form.
+
+Across a front, u changes by O(1) within one cell however fine the mesh. A Gauss rule does not look at the cell's
+corners, so it would let the front advance only once u is a fixed fraction past its true threshold. And a jump makes
+the residual discontinuous, so that it may have no root.
+"""
+
+import itertools
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from .coefficients import depends_on
+
+_INSIDE = 1 - 1e-9  # the rule stays just inside its cell, so that it sees a jump in x from the cell's own side
+
+
+def closed_measure(V: fem.FunctionSpace) -> ufl.Measure:
+    """Integration over the mesh by a rule that has the cells' corners among its points, and positive weights."""
+    cell, degree = V.mesh.basix_cell(), 2 * V.ufl_element().degree + 1
+    corners = basix.geometry(cell)
+    if cell in (basix.CellType.triangle, basix.CellType.tetrahedron):
+        points, weights = _closed_simplex_rule(corners, basix.cell.volume(cell))
+    else:
+        points, weights = basix.make_quadrature(cell, degree, basix.QuadratureType.gll)
+    points = corners.mean(axis=0) + _INSIDE * (points - corners.mean(axis=0))
+    rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+    return ufl.Measure("dx", domain=V.mesh, metadata=rule)
+
+
+def _closed_simplex_rule(corners: np.ndarray, volume: float) -> tuple[np.ndarray, np.ndarray]:
+    """Of degree 3: the weight at the centres of the sub-simplices with so many corners."""
+    shares = {1: 1 / 20, 2: 2 / 15, 3: 9 / 20} if len(corners) == 3 else {1: 1 / 40, 3: 9 / 40}
+    parts = [(each, share) for count, share in shares.items() for each in itertools.combinations(corners, count)]
+    return np.array([np.mean(each, axis=0) for each, _ in parts]), volume * np.array([share for _, share in parts])
+
+
+def with_ramps(coefficient: Expr, u: ufl.classes.Variable, frozen: Expr, V: fem.FunctionSpace) -> Expr:
+    """The coefficient, with each jump in u spread over the range that u has in one cell.
+
+    `frozen` has the value of u. The heights of the jumps are taken from it, so that they are not differentiated.
+    """
+    nodes = ufl.corealg.traversal.unique_pre_traversal(coefficient)
+    tests = [each for each in nodes if isinstance(each, _ORDERS | _EQUALITIES) and depends_on(each, u)]
+    always, never = ufl.lt(0, 1), ufl.lt(1, 0)
+    apart = {
+        each: always if isinstance(each, ufl.classes.NE) else never for each in tests if isinstance(each, _EQUALITIES)
+    }
+    across = ufl.dot(ufl.grad(u), ufl.Jacobian(V.mesh))
+    spread = sum(abs(across[k]) for k in range(len(across)))
+    result = coefficient
+    for test in (each for each in tests if isinstance(each, _ORDERS)):
+        left, right = test.ufl_operands
+        level = left - right if isinstance(test, ufl.classes.GT | ufl.classes.GE) else right - left
+        slope = expand_derivatives(ufl.diff(level, u))
+        if isinstance(slope, ufl.classes.Zero):
+            continue
+        on, off = (ufl.replace(coefficient, apart | {test: outcome}) for outcome in (always, never))
+        jump = ufl.replace(on - off, {u: ufl.replace(u - level / slope, {u: frozen})})
+        width = abs(slope) * spread
+        ramp = 0.5 + level / width - ufl.conditional(test, 1.0, 0.0)
+        result += ufl.conditional(ufl.And(2 * abs(level) < width, abs(jump) < 1e300), jump * ramp, 0.0)
+    return result
+
+
+_ORDERS = ufl.classes.LT | ufl.classes.LE | ufl.classes.GT | ufl.classes.GE
+_EQUALITIES = ufl.classes.EQ | ufl.classes.NE

@@ -1,0 +1,104 @@
+"""Steps of a length that a tolerance chooses."""
+
+import bisect
+import math
+from contextlib import suppress
+
+import numpy as np
+import ufl
+
+from ..errors import ConvergenceError, IllPosedError, SolveError
+from ..meshes.sides import bounding_box
+from ..parallel import greatest, norm, spread
+from .landmarks import landmarks
+from .schemes import Stepper
+from .steps import State
+
+_FIRST_STEP = 0.01  # of the run
+_SHORTEST = 1e-13  # relative to the time, beyond which rounding leaves nothing of a step
+_SAME_TIME = 2e-14  # times that differ by this fraction are one, as a switch and an output time may be
+_ROUNDING, _SOLVER = 1e-13, 1e-6  # the noise in an estimate, relative to the solution and to its change
+_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.85, 0.1, 4.0
+_MOST_PEAKS = 4
+
+
+class AdaptiveSteps:
+    """Call it for one accepted step. The error is estimated from the same step in two halves.
+
+    Adding the estimate to the result gains an order, and makes the error at the end proportional to the tolerance.
+    That would cost Crank–Nicolson its stability. There a tighter tolerance does it, and the result is the mean of
+    the two, in which the ringing of stiff modes cancels.
+
+    The error must be small beside the solution. And its departure from its mean must be small beside the solution's,
+    so that a ripple on a deep bed, or a warm spot on 300 K, is followed as closely as it would be alone.
+    """
+
+    def __init__(self, stepper: Stepper, state: State, end: float, tolerance: float, first: float | None) -> None:
+        self._stepper, self._state, self._comm = stepper, state, stepper.problem.comm
+        problem, self._tolerance = stepper.problem, tolerance
+        self._allowed = tolerance if stepper.scheme.is_l_stable else max(tolerance**1.5 / 2, 1e-12)
+        problem.accuracy, stepper.lag = self._allowed / 10, 2 * _SAME_TIME
+        x, box = ufl.SpatialCoordinate(problem.mesh), bounding_box(problem.mesh)
+        found = landmarks(problem.data(), problem.t, x, box, end, tolerance)
+        self._marks = [0.0, *found.times, end, math.inf]
+        if not state.next_step:
+            state.next_step = first or _FIRST_STEP * end
+            for peak in (0.0, *found.peaks[-_MOST_PEAKS:]):
+                self._look_ahead(peak, _FIRST_STEP * end)
+
+    def _look_ahead(self, peak: float, longest: float) -> None:
+        """Learn what size the data will give the solution: at rest, it has none yet to measure an error against."""
+        state, k = self._state, max(bisect.bisect_left(self._marks, peak), 1)
+        length = min(longest, self._marks[k] - self._marks[k - 1])
+        start = min(peak, self._marks[k] - length)
+        with suppress(SolveError):
+            sizes = self._lesser_sizes(*self._twice(start, start + length))
+            state.largest_norm, state.largest_spread = map(max, sizes, (state.largest_norm, state.largest_spread))
+        self._stepper.forget()
+
+    def __call__(self, target: float) -> tuple[float, np.ndarray]:
+        state, scheme, t = self._state, self._stepper.scheme, self._state.t
+        mark = self._marks[bisect.bisect_right(self._marks, t * (1 + _SAME_TIME))]
+        target = mark if mark < target * (1 - _SAME_TIME) else target
+        # A mode that grows must be followed while it is still too small to show in the error.
+        longest = self._tolerance ** (1 / 3) / max(self._stepper.problem.fastest_growth(state.u), 1e-300)
+        why = "the error stays above time.tolerance; the solution may blow up here"
+        while (step := min(state.next_step, longest)) > _SHORTEST * max(t, 1e-6 * target):
+            end = target if t + 1.05 * step >= target else t + min(step, (target - t) / 2)
+            try:
+                whole, halves = self._twice(t, end)
+            except (ConvergenceError, IllPosedError) as error:
+                if isinstance(error, IllPosedError) and end - t < 1e-6 * target:
+                    raise
+                why, state.next_step = str(error), (end - t) / 4
+            else:
+                correction = (halves - whole) / (2**scheme.order - 1)
+                largest = np.max(
+                    [
+                        self._lesser_sizes(whole, halves),
+                        self._sizes(state.u),
+                        (state.largest_norm, state.largest_spread),
+                    ],
+                    axis=0,
+                )
+                noise = _ROUNDING * largest[0] + _SOLVER * norm(self._comm, halves - state.u)
+                ratio = max(self._sizes(correction) / (self._allowed * largest + (1e-300, noise + 1e-300)))
+                factor = _SAFETY * max(ratio, 1e-10) ** (-1 / (scheme.order + 1))
+                factor = min(_GREATEST_FACTOR, max(_LEAST_FACTOR, factor))
+                state.next_step = float(max(factor * (end - t), step if factor > 1 else 0))
+                if ratio <= 1:
+                    state.largest_norm, state.largest_spread = largest.tolist()
+                    return end, halves + correction if scheme.is_l_stable else (halves + whole) / 2
+            state.rejected_steps += 1
+        height = greatest(self._comm, abs(state.u))
+        raise SolveError(f"the step fell to {step:.3g} with max |u| = {height:.3g}: {why}")
+
+    def _twice(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+        stepper, middle, u = self._stepper, (start + end) / 2, self._state.u
+        return stepper(start, end, u), stepper(middle, end, stepper(start, middle, u))
+
+    def _sizes(self, u: np.ndarray) -> np.ndarray:
+        return np.array([norm(self._comm, u), spread(self._comm, u)])
+
+    def _lesser_sizes(self, whole: np.ndarray, halves: np.ndarray) -> list[float]:
+        return np.minimum(self._sizes(whole), self._sizes(halves)).tolist()

@@ -1,0 +1,147 @@
+"""The times at which the data do something that an adaptive step could pass over unseen.
+
+The error of a step is estimated from the data at a few times within it. So the data are searched beforehand, and the
+steps land on every switch, and on enough other times for each datum to be nearly a polynomial between them.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.core.expr import Expr
+
+from ..forms.coefficients import depends_on
+from ..forms.evaluation import sampled
+
+_SAMPLES = 2**14  # evenly spaced times; a pulse between two of them is found only if its formula shows its centre
+_CLOSER = 4.0 ** -np.arange(1, 13)  # further times about such a centre, in units of that spacing
+_MOST_CENTRES = 200
+_POINTS, _THINNING = 128, 8  # a datum that varies in x and t together is sampled at fewer times, in so many places
+_MOVING = 0.02  # and held only to this accuracy, since the steps see it move
+_NODES = np.linspace(0, 1, 7)
+_FIT = np.linalg.inv(np.vander(_NODES))
+
+type Signal = Callable[[np.ndarray], np.ndarray]
+"""From times to values, with a row for each place."""
+
+
+@dataclass
+class Landmarks:
+    times: list[float]
+    peaks: list[float]
+    """Where those data are greatest that start small."""
+
+
+def landmarks(data: Iterable[Expr], t: Expr, x: Expr, box: np.ndarray, end: float, tolerance: float) -> Landmarks:
+    """Search expressions in t, and perhaps in x within `box` and in other things, from 0 to `end`."""
+    data = [each for each in data if depends_on(each, t)]
+    even = np.linspace(0, end, _SAMPLES + 1)
+    grid, switches = even, [np.empty(0)]
+    for node in dict.fromkeys(node for each in data for node in ufl.corealg.traversal.unique_post_traversal(each)):
+        if (state := _state(node, t)) is not None:  # inner parts come first, and their roots help to find the outer's
+            roots = _changes(lambda times, state=state: sampled(state, {t: times}), grid)  # type: ignore[misc]
+            offsets = even[1] * np.concatenate([-_CLOSER, [0], _CLOSER]) if len(roots) <= _MOST_CENTRES else [0]
+            grid = np.union1d(grid, np.clip(np.add.outer(roots, offsets), 0, end))
+            if not isinstance(node, classes.Sum):
+                switches.append(roots)
+    bounds = np.union1d(np.concatenate(switches), [0, end])
+
+    places = dict(zip(x, _places(box), strict=True))
+    times, peaks = [bounds], set()
+    for factor in dict.fromkeys(each for datum in data for each in _factors(datum, t)):
+        is_moving = not _is_in_time(factor, t)
+        samples = np.setdiff1d(grid, np.delete(even, np.s_[::_THINNING])) if is_moving else grid
+
+        def signal(times: np.ndarray, factor: Expr = factor) -> np.ndarray:
+            values = sampled(factor, places | {t: times})
+            return np.atleast_2d(np.where(np.isfinite(values), values, 0))
+
+        values = signal(samples)
+        times.append(_panels(signal, samples, values, bounds, max(tolerance, _MOVING * is_moving)))
+        sizes = abs(values).mean(axis=0)
+        if sizes[1] < sizes.max() / 2:
+            peaks.add(float(samples[(sizes >= sizes.max() * 0.99).argmax()]))
+    return Landmarks([each for each in np.unique(np.concatenate(times)).tolist() if 0 < each < end], sorted(peaks))
+
+
+def _terminals(node: Expr) -> Iterator[Expr]:
+    return ufl.corealg.traversal.traverse_unique_terminals(node)
+
+
+def _is_in_time(node: Expr, t: Expr) -> bool:
+    return depends_on(node, t) and not any(
+        isinstance(each, classes.GeometricQuantity | classes.FormArgument) for each in _terminals(node)
+    )
+
+
+def _state(node: Expr, t: Expr) -> Expr | None:
+    """What changes its value when this node switches, has a kink or passes through zero, if it is in t alone."""
+    if not node.ufl_operands or not _is_in_time(node, t):
+        return None
+    if isinstance(node, classes.LT | classes.LE | classes.GT | classes.GE) or getattr(node, "_name", "") == "floor":
+        return node
+    if isinstance(node, classes.MinValue | classes.MaxValue):
+        return ufl.lt(*node.ufl_operands)
+    if isinstance(node, classes.Abs | classes.Sum) and not node.ufl_shape and not node.ufl_free_indices:
+        return ufl.lt(node.ufl_operands[0] if isinstance(node, classes.Abs) else node, 0)
+    return None
+
+
+def _changes(state: Signal, grid: np.ndarray) -> np.ndarray:
+    """The last time before each change of state that the grid shows, to the last bit."""
+    states = np.nan_to_num(state(grid))
+    at = np.flatnonzero(states[:-1] != states[1:])
+    low, high = grid[at], grid[at + 1]
+    for _ in range(60 if len(at) else 0):
+        middle = (low + high) / 2
+        is_before = np.nan_to_num(state(middle)) == states[at]
+        low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+    return low[low > 1e-15 * grid[-1]]
+
+
+def _factors(node: Expr, t: Expr) -> Iterator[Expr]:
+    """The parts that vary in time, taken apart so that a small one does not hide behind a large one."""
+    if isinstance(node, classes.MultiIndex | classes.Label) or not depends_on(node, t):
+        return
+    is_plain = isinstance(node, classes.Sum | classes.Product | classes.Conditional) or (
+        isinstance(node, classes.Division) and not depends_on(node.ufl_operands[1], t)
+    )
+    is_opaque = any(isinstance(each, classes.FormArgument) for each in _terminals(node))
+    if not (is_plain or is_opaque or node.ufl_shape or node.ufl_free_indices):
+        yield node
+        return
+    operands = node.ufl_operands
+    if isinstance(node, classes.Conditional):
+        test, *operands = operands
+        if not is_opaque and depends_on(test, t) and not _is_in_time(test, t):
+            yield ufl.conditional(test, 1.0, 0.0)
+    for operand in operands:
+        yield from _factors(operand, t)
+
+
+def _places(box: np.ndarray) -> np.ndarray:
+    """Points that spread evenly over the box, by axis, as columns."""
+    steps = 1.22074408460576 ** -np.arange(1.0, len(box) + 1)  # Roberts's sequence
+    fractions = np.outer(steps, np.arange(1, _POINTS + 1)) % 1
+    return (box[:, :1] + fractions * np.diff(box))[..., None]
+
+
+def _panels(signal: Signal, grid: np.ndarray, values: np.ndarray, bounds: np.ndarray, accuracy: float) -> np.ndarray:
+    """Halve the panels between `bounds` until a polynomial in each misses little of the signal's whole integral."""
+    weights = np.gradient(grid)
+    allowed = accuracy * (abs(values) @ weights).sum()
+    while True:
+        panel = np.clip(np.searchsorted(bounds, grid) - 1, 0, len(bounds) - 2)
+        lows, lengths = bounds[:-1], np.diff(bounds)
+        inner = lows[:, None] + lengths[:, None] * np.clip(_NODES, 1e-6, 1 - 1e-6)  # on this side of a switch
+        series = signal(inner.ravel()).reshape(len(values), -1, len(_NODES)) @ _FIT.T
+        fit, s = np.zeros_like(values), (grid - lows[panel]) / lengths[panel]
+        for k in range(len(_NODES)):
+            fit = fit * s + series[:, panel, k]
+        misses = np.bincount(panel, abs(values - fit).sum(axis=0) * weights, len(lows))
+        is_halved = (misses > allowed) & (np.bincount(panel, minlength=len(lows)) > len(_NODES))
+        if not is_halved.any():
+            return bounds
+        bounds = np.union1d(bounds, (lows + lengths / 2)[is_halved])
