@@ -46,6 +46,17 @@ class Cells:
         return np.unique(np.minimum(a, b) * self.size + np.maximum(a, b), return_inverse=True)[1].reshape(-1, 3)
 
     @cached_property
+    def lengths(self) -> np.ndarray:
+        """Each cell's longest side."""
+        sides = self.corners - np.roll(self.corners, 1, axis=1)
+        return np.sqrt(np.einsum("cki,cki->kc", sides, sides, order="C").max(axis=0))
+
+    @cached_property
+    def heights(self) -> np.ndarray:
+        """Each triangle's least height."""
+        return 2 * self.volumes / self.lengths
+
+    @cached_property
     def fixed(self) -> np.ndarray:
         """Whether each unknown lies on the boundary."""
         if self.dim == 1:

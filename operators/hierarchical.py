@@ -10,6 +10,7 @@ from .compiled import compiled
 from .far_field import FarField
 from .kernel import Kernel
 from .shell import dense_matrix, shell_matrix
+from .thin import require_accurate, require_quick, thinness
 from .tree import Tree
 
 _MOST_DENSE_CELLS = 400
@@ -18,6 +19,7 @@ _MOST_DENSE_CELLS = 400
 def kernel_matrix(cells: Cells, kernel: Kernel, tolerance: float, dense: bool | None) -> PETSc.Mat:
     """The matrix of ∬ k(x − y) ∇u(y)·∇v(x)."""
     if len(cells) <= _MOST_DENSE_CELLS if dense is None else dense:
+        require_accurate(cells, kernel.beta, lambda cell: np.arange(len(cells)))
         return dense_matrix(cells, _dense_term(cells, kernel, min(tolerance, 1e-11)))
     convolve = Convolution(cells, kernel, tolerance)
     gradient = cells.gradient(convolve.order)
@@ -34,6 +36,8 @@ class Convolution:
     def __init__(self, cells: Cells, kernel: Kernel, tolerance: float) -> None:
         tree = Tree(cells)
         near, far = tree.pairs()
+        require_quick(cells, tree, near)
+        require_accurate(cells, kernel.beta, lambda cell: tree.neighbours(cell, near))
         self.order, self._is_causal = tree.order, kernel.causal
         self._far = FarField(cells, tree, far, kernel, _order(cells, kernel, tolerance))
 
@@ -58,11 +62,12 @@ class Convolution:
 def _order(cells: Cells, kernel: Kernel, tolerance: float) -> int:
     """The order of the far field's polynomials, as calibrated against dense matrices.
 
-    Its error jumps where large boxes meet. A small cell there feels that the more, the smoother the kernel is.
+    Its error jumps where large boxes meet. A small or thin cell there feels that the more, the smoother the kernel is.
     """
     sizes = cells.volumes ** (1 / cells.dim)
     spread = cells.volumes.sum() ** (1 / cells.dim) / sizes.min()
     digits = -math.log10(tolerance) + max(kernel.beta + cells.dim - 1, 0) * min(math.log10(spread), 6) / 2
+    digits += (1 + kernel.beta / 2) * math.log10(thinness(cells).max())
     return min(math.ceil(1.65 * digits - 0.3) + (4 if cells.dim == 1 else 0), 24)
 
 

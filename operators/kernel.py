@@ -6,6 +6,7 @@ import numpy as np
 
 from .cells import Cells
 from .intervals import interval_blocks
+from .thin import thinness
 from .triangles import triangle_blocks
 
 
@@ -42,6 +43,8 @@ class Kernel:
             shape = (self.beta, self.logarithmic, not self.causal)
             interval_blocks(ends, starts, pairs, cells.modes, *shape, tolerance, out)
         else:
-            triangle_blocks(corners, cells.edges[members], starts, pairs, self.beta, tolerance, out)
+            # Across a thin hat the gradients cancel, and leave (height / length)^(1+β) of these integrals.
+            heights = (cells.heights / thinness(cells) ** (max(1 + self.beta, 0) / 2))[members]
+            triangle_blocks(corners, cells.edges[members], heights, starts, pairs, self.beta, tolerance, out)
         out *= self.factor
         return out

@@ -97,6 +97,12 @@ class Tree:
             a, b = a[is_lower], b[is_lower]
         return np.concatenate(near), np.concatenate(far)
 
+    def neighbours(self, cell: int, near: np.ndarray) -> np.ndarray:
+        """The cells of the leaves that are `near` to this cell's."""
+        leaf = self.leaves[np.searchsorted(self.start[self.leaves], (self.order == cell).argmax(), side="right") - 1]
+        boxes = np.unique(near[(near == leaf).any(axis=1)])
+        return self.order[ranges(self.start[boxes], self.stop[boxes] - self.start[boxes])]
+
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The ranges with these starts and lengths, end to end."""

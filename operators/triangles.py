@@ -5,33 +5,33 @@ integrals of a continuous function between their edges. Most pairs of edges get 
 vectorises; the pairs that are too close for it are done again, one at a time.
 """
 
-import math
-
 import numpy as np
 
 from .compiled import MOST_POINTS, NODES, WEIGHTS, compiled, raise_to
-
-_QUEUE = 2048
+from .edges import QUEUE, edge_mean
 
 
 def triangle_blocks(
     corners: np.ndarray,
     edges: np.ndarray,
+    heights: np.ndarray,
     starts: np.ndarray,
     pairs: np.ndarray,
     beta: float,
     tolerance: float,
     out: np.ndarray,
 ) -> None:
-    """See `Kernel.blocks`."""
+    """See `Kernel.blocks`. The smaller a triangle's entry in `heights`, the more exact are the means on its edges."""
     points = 3 if tolerance >= 1e-7 else 4 if tolerance >= 1e-10 else 5
-    table, first, places, sides = _group_edges(corners, edges, starts)
+    table, first, places, sides = _group_edges(corners, edges, heights, starts)
     _blocks(table, first, places, sides, starts, pairs, beta + 2, points, tolerance, out)
     out *= -1 / (beta * (beta + 2) ** 2)
 
 
 @compiled
-def _group_edges(corners: np.ndarray, edges: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
+def _group_edges(
+    corners: np.ndarray, edges: np.ndarray, heights: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """List each group's edges once.
 
     Returns the edges' ends and the least height of their triangles, as rows (x₀, y₀, x₁, y₁, height); where each
@@ -42,12 +42,10 @@ def _group_edges(corners: np.ndarray, edges: np.ndarray, starts: np.ndarray) -> 
     latest, count = np.full(edges.max() + 1, -1), 0
     for group in range(len(starts) - 1):
         for cell in range(starts[group], starts[group + 1]):
-            longest = 0.0
             for k in range(3):
                 for axis in range(2):
                     sides[cell, k, axis] = corners[cell, (k + 1) % 3, axis] - corners[cell, k, axis]
-                longest = max(longest, math.hypot(sides[cell, k, 0], sides[cell, k, 1]))
-            height = (sides[cell, 0, 0] * sides[cell, 1, 1] - sides[cell, 0, 1] * sides[cell, 1, 0]) / longest
+            height = heights[cell]
             for k in range(3):
                 edge = edges[cell, k]
                 if latest[edge] < first[group]:
@@ -77,7 +75,7 @@ def _blocks(
     out: np.ndarray,
 ) -> None:
     most = np.diff(first).max() + 4
-    means, work = np.empty((most, most)), np.empty((4, max(most * points * points, _QUEUE + MOST_POINTS**2)))
+    means, work = np.empty((most, most)), np.empty((4, max(most * points * points, QUEUE + MOST_POINTS**2)))
     along_x, along_y, at = np.empty(most), np.empty(most), 0
     for pair in range(len(pairs)):
         row, column = pairs[pair]
@@ -129,30 +127,6 @@ def _gauss_means(
 
 
 @compiled
-def _points_needed(ax: float, ay: float, bx: float, by: float, clearance: float, accuracy: float) -> int:
-    """How many Gauss points an edge from a to b needs, if the singularity stays `clearance` from its middle.
-
-    The error falls as ρ^(−2n), where ρ measures the largest ellipse about the edge that leaves the singularity out.
-    """
-    ratio = 2 * clearance / math.sqrt((bx - ax) ** 2 + (by - ay) ** 2)
-    if ratio < 1.1:
-        return MOST_POINTS + 1
-    gain = 1 / (ratio + math.sqrt(ratio * ratio - 1)) ** 2
-    n, error = 1, gain
-    while error > accuracy * n * n and n <= MOST_POINTS:
-        n, error = n + 1, error * gain
-    return n
-
-
-@compiled
-def _distance(x: float, y: float, ax: float, ay: float, bx: float, by: float) -> float:
-    """From a point to the segment from a to b."""
-    dx, dy = bx - ax, by - ay
-    t = min(1.0, max(0.0, ((x - ax) * dx + (y - ay) * dy) / max(dx * dx + dy * dy, 1e-300)))
-    return math.sqrt((ax + t * dx - x) ** 2 + (ay + t * dy - y) ** 2)
-
-
-@compiled
 def _correct_close(
     rows: np.ndarray,
     columns: np.ndarray,
@@ -188,64 +162,6 @@ def _correct_close(
                     tolerance * height * heights[e] / ((xs[e] - x) ** 2 + (ys[e] - y) ** 2 + max(length, lengths[e]))
                 )
                 ends = (ax, ay, bx, by, columns[e, 0], columns[e, 1], columns[e, 2], columns[e, 3])
-                means[i, e] = _mean(ends, gamma, max(accuracy, 1e-16), stack, work)
+                means[i, e] = edge_mean(ends, gamma, max(accuracy, 1e-16), stack, work)
                 if is_diagonal:
                     means[e, i] = means[i, e]
-
-
-@compiled
-def _mean(ends: tuple[float, ...], gamma: float, accuracy: float, stack: np.ndarray, work: np.ndarray) -> float:
-    """The mean of |x − y|^γ for x from a to b and y from c to d, halving the edges until Gauss rules will do."""
-    ax, ay, bx, by, cx, cy, dx, dy = ends
-    if (bx == cx and by == cy) or (bx == dx and by == dy):
-        ax, ay, bx, by = bx, by, ax, ay
-    if ax == dx and ay == dy:
-        cx, cy, dx, dy = dx, dy, cx, cy
-    bx, by, cx, cy, dx, dy = bx - ax, by - ay, cx - ax, cy - ay, dx - ax, dy - ay
-    if cx != 0 or cy != 0:
-        top = _push(stack, 0, (0.0, 0.0, bx, by, cx, cy, dx, dy, 1.0))
-    elif bx == dx and by == dy:
-        return 2 * (bx * bx + by * by) ** (gamma / 2) / ((1 + gamma) * (2 + gamma))
-    else:  # by homogeneity about the shared vertex, only each far end against the other edge is left
-        top = _push(stack, 0, (bx, by, bx, by, 0.0, 0.0, dx, dy, 1 / (2 + gamma)))
-        top = _push(stack, top, (0.0, 0.0, bx, by, dx, dy, dx, dy, 1 / (2 + gamma)))
-
-    squares, weights, count, result = work[0], work[1], 0, 0.0
-    while top:
-        top -= 1
-        ax, ay, bx, by = stack[top, 0], stack[top, 1], stack[top, 2], stack[top, 3]
-        cx, cy, dx, dy, weight = stack[top, 4], stack[top, 5], stack[top, 6], stack[top, 7], stack[top, 8]
-        mx, my, nx, ny = (ax + bx) / 2, (ay + by) / 2, (cx + dx) / 2, (cy + dy) / 2
-        n = m = 1
-        if ax != bx or ay != by:
-            n = _points_needed(ax, ay, bx, by, _distance(mx, my, cx, cy, dx, dy), accuracy)
-        if cx != dx or cy != dy:
-            m = _points_needed(cx, cy, dx, dy, _distance(nx, ny, ax, ay, bx, by), accuracy)
-        if max(n, m) > MOST_POINTS and weight > 1e-9:
-            if (bx - ax) ** 2 + (by - ay) ** 2 > (dx - cx) ** 2 + (dy - cy) ** 2:
-                top = _push(stack, top, (ax, ay, mx, my, cx, cy, dx, dy, weight / 2))
-                top = _push(stack, top, (mx, my, bx, by, cx, cy, dx, dy, weight / 2))
-            else:
-                top = _push(stack, top, (ax, ay, bx, by, cx, cy, nx, ny, weight / 2))
-                top = _push(stack, top, (ax, ay, bx, by, nx, ny, dx, dy, weight / 2))
-            continue
-        n, m = min(n, MOST_POINTS), min(m, MOST_POINTS)
-        for p in range(n):
-            x, y = ax + NODES[n, p] * (bx - ax) - cx, ay + NODES[n, p] * (by - ay) - cy
-            for q in range(m):
-                squares[count] = (x - NODES[m, q] * (dx - cx)) ** 2 + (y - NODES[m, q] * (dy - cy)) ** 2
-                weights[count] = weight * WEIGHTS[n, p] * WEIGHTS[m, q]
-                count += 1
-        if count > _QUEUE or not top:
-            raise_to(squares, count, gamma / 2)
-            for k in range(count):
-                result += weights[k] * squares[k]
-            count = 0
-    return result
-
-
-@compiled
-def _push(stack: np.ndarray, top: int, entry: tuple[float, ...]) -> int:
-    for k in range(9):
-        stack[top, k] = entry[k]
-    return top + 1

@@ -14,6 +14,7 @@ from nonlocalx.forms.assembly import VectorForm, dof_points, product
 from nonlocalx.meshes.arrays import MeshArrays, distributed
 from nonlocalx.operators import FractionalPreconditioner, fractional_laplacian
 from nonlocalx.operators.cells import Cells
+from nonlocalx.operators.edges import edge_mean
 from nonlocalx.operators.toeplitz import fractional_entries
 
 mpmath.mp.dps = 120
@@ -84,6 +85,34 @@ def test_diagonal_in_2d_against_the_fourier_symbol(s):
     a, b = r * np.cos(angle) / (2 * np.pi), r * np.sin(angle) / (2 * np.pi)
     rings = ((np.sinc(a) * np.sinc(b) * np.sinc(a + b)) ** 2).mean(axis=1) * r[:, 0] ** (1 + 2 * s) / (2 * np.pi)
     assert np.trace(A) - 8 == pytest.approx(integrate.simpson(rings, x=r[:, 0]), rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_edges_side_by_side_against_a_closed_form(seed):
+    """|z|^γ is homogeneous, so its integral over the parallelogram of differences is one over the four sides."""
+    random = np.random.default_rng(seed)
+    gamma, gap = random.uniform(0.05, 1.95), 10 ** random.uniform(-7, -1)
+    ends = (0.0, 0.0, 1.0, 0.0, *(random.uniform([-1, 0.01, 0.5, 0.01], [0.5, 1, 2, 1]) * [1, gap, 1, gap]).tolist())
+    a, b, c, d = (mpmath.mpc(*ends[k : k + 2]) for k in range(0, 8, 2))
+    corners, integral, area = [a - c, b - c, b - d, a - d], 0, 0
+    for p, q in zip(corners, corners[1:] + corners[:1], strict=True):
+        for sign, z in ((-1, p), (1, q)):
+            turned = z * abs(q - p) / (q - p)
+            x, y = turned.real, turned.imag
+            integral += sign * x * y * abs(y) ** gamma * mpmath.hyp2f1(-gamma / 2, 0.5, 1.5, -((x / y) ** 2))
+            area += sign * x * y / 2
+    found = edge_mean(ends, gamma, 1e-15, np.empty((160, 9)), np.empty((2, 4096)))
+    assert found == pytest.approx(float(integral / area / (2 + gamma)), rel=1e-13)
+
+
+def test_a_sliver_among_stout_cells_does_no_harm():
+    def integral(gap):
+        square = nx.meshes.rectangle(SQUARE, 8)
+        x = square.geometry.x
+        x[np.linalg.norm(x[:, :2] - 0.5, axis=1).argmin(), 1] += (1 - gap) / 8
+        return nx.solve(nx.FractionalPoisson(s=0.1, source=1), square).summary["integral"]
+
+    assert integral(1e-6) == pytest.approx(integral(1e-2), rel=1e-4)
 
 
 def holed_and_split():
