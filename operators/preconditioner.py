@@ -61,7 +61,11 @@ def _sine_transform(cells: Cells, s: float) -> Callable[[np.ndarray, float], np.
     def solve(x: np.ndarray, shift: float) -> np.ndarray:
         y = np.zeros_like(x)
         if cells.comm.rank == 0 and len(inner):
-            y[inner] = fft.idst(fft.dst(x[inner], 1) / (operator + shift * mass), 1)
+            # The differences of a sine series are a cosine series, whose transform is half as long.
+            spectrum = fft.dct(np.diff(x[inner], prepend=0, append=0), overwrite_x=True)
+            spectrum[0] = 0
+            spectrum[1:] /= operator + shift * mass
+            y[inner] = np.cumsum(fft.idct(spectrum, overwrite_x=True)[:-1])
         return y
 
     return solve
