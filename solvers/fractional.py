@@ -9,14 +9,17 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from .. import checks
-from ..errors import SolveError
 from ..forms.assembly import VectorForm, product
+from ..lifetime import weakly
 from ..operators import FractionalPreconditioner, fractional_laplacian
 from ..operators.fractional import TOLERANCE, checked_tolerance
+from .checked import CheckedSolver
 from .discretisation import Discretisation, Stage, Vector
 from .equation import Equation
 from .finer import Finer
-from .linear import Sum, solved
+from .linear import Sum
+
+_SOLVER_TOLERANCE = 1e-9  # relative, in the energy norm
 
 
 @dataclass(kw_only=True)
@@ -71,27 +74,25 @@ class DiscreteFractional[E: Fractional](Discretisation[E]):
         super().__init__(equation, V)
         self.preconditioner = FractionalPreconditioner(V, equation.s)
         self._sum = Sum(self.A, 0.0, self.mass, self.fixed) if equation.scheme else None
-        self._ksp = ksp = PETSc.KSP().create(self.comm)
-        ksp.setOperators(self._sum.mat if self._sum else self.A)
-        ksp.setType(PETSc.KSP.Type.CG)
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # close to the energy norm of the error
-        ksp.setTolerances(rtol=1e-9, atol=0, max_it=500)
-        self.preconditioner.attach(ksp)
-        ksp.setFromOptions()
+        if self._sum:
+            self._sum.mat.getPythonContext().getDiagonal = weakly(self._diagonal)
+            self._sum.mat.setOption(PETSc.Mat.Option.SPD, True)
+        self._solver = CheckedSolver(self._sum.mat if self._sum else self.A, self.preconditioner.mat, symmetric=True)
 
     def solve_stage(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
         b, start = self.load(stage.t), stage.base
         if self._sum and math.isfinite(stage.gamma):
             self._sum.weight = self.preconditioner.shift = 1 / stage.gamma
             b = b - product(self.A, start)
-        change = solved(self._ksp, b, self.A)
-        self.linear_iterations += self._ksp.getIterationNumber()
-        if change is None:
-            raise SolveError(
-                f"CG stopped after {self._ksp.getIterationNumber()} iterations without converging; "
-                "lower model.tolerance, use less grading, or check your PETSc options"
-            )
-        return start + change
+        try:
+            return start + self._solver.solve(b, _SOLVER_TOLERANCE)
+        finally:
+            self.linear_iterations = self._solver.iterations
+
+    def _diagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        """Of a stage's matrix, for -pc_type jacobi."""
+        self.A.getDiagonal(diagonal)
+        diagonal.axpy(self.preconditioner.shift, self.mass.getDiagonal())
 
     def manufactured(self, exact: Expr, rate: Expr) -> Vector:
         local, finer = VectorForm(rate * self.v * self.dx, self.V), Finer(self)

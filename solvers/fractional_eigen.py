@@ -1,4 +1,4 @@
-"""The lowest eigenvalues of the fractional Laplacian, through SLEPc."""
+"""The lowest eigenvalues of the fractional Laplacian."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,8 +13,13 @@ from .. import checks
 from ..errors import InputError, SolveError
 from ..forms.assembly import product
 from ..lifetime import weakly
-from ..parallel import dot, greatest, joined, total
+from ..parallel import from_root, greatest, joined, total
+from .checked import blaming, given_options
+from .eigenpairs import Pencil, dense_modes
 from .fractional import DiscreteFractional, Fractional
+
+_LARGEST_BLOCK = 24  # beyond it, LOBPCG's dense algebra costs more than it saves
+_ROOM = 6  # LOBPCG needs this many unknowns for each vector that it holds
 
 
 @dataclass(kw_only=True)
@@ -42,10 +47,7 @@ class FractionalEigen(Fractional):
 
 
 class DiscreteEigen(DiscreteFractional[FractionalEigen]):
-    """LOBPCG, which works on a block of vectors and so finds both modes of a double eigenvalue.
-
-    It sees only the unknowns off the boundary, scaled so that A has a diagonal of about 1 on any graded mesh.
-    """
+    """LOBPCG, or LAPACK if there are too few unknowns for it. Both see only the unknowns off the boundary."""
 
     def prepare(self, end: float) -> None:
         self._size = int(total(self.comm, (~self.fixed).sum()))
@@ -53,56 +55,86 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
             raise InputError(f"model.count: this mesh has only {self._size} modes; ask for fewer, or refine it")
 
     def solve_steady(self) -> np.ndarray:
+        count = self.equation.count
+        block = min(count + 2, _LARGEST_BLOCK)
+        pencil = Pencil(self.comm, self._stiffness, self._mass, self._inverse)
+        remedy = "lower model.count or model.tolerance, or use less grading"
+        if self._size < _ROOM * (count + block):
+            values, modes = pencil.checked(self._by_lapack(), remedy)
+        else:
+            options = given_options("eps_", "st_", "bv_", "ds_")
+            remedy = f"remove the SLEPc options {options}" if options else remedy
+            with blaming(options):
+                vectors = self._by_lobpcg(block, remedy)
+            values, modes = pencil.checked(vectors, remedy)
+            pencil.require_lowest(values[-1], modes, remedy)
+        self._eigenvalues = values.tolist()
+        self.modes = [self._padded(u if greatest(self.comm, u) >= greatest(self.comm, -u) else -u) for u in modes]
+        return self.modes[0]
+
+    def _by_lapack(self) -> np.ndarray:
+        is_mine = joined(self.comm, np.full((~self.fixed).sum(), self.comm.rank)) == self.comm.rank
+        A, M = (
+            joined(self.comm, np.column_stack([apply(column[is_mine]) for column in np.eye(self._size)]))
+            for apply in (self._stiffness, self._mass)
+        )
+        return from_root(self.comm, lambda: dense_modes(A, M, self.equation.count))[:, is_mine]
+
+    def _by_lobpcg(self, block: int, remedy: str) -> np.ndarray:
+        """A block method finds both modes of a double eigenvalue. A is scaled to a diagonal of about 1 on any mesh."""
         from slepc4py import SLEPc
 
-        count, free = self.equation.count, ~self.fixed
-        volumes, power = product(self.mass, np.ones(len(free))), 2 * self.equation.s / self.mesh.topology.dim
-        scale, unit = volumes[free] ** ((power - 1) / 2), total(self.comm, volumes.sum()) ** -power
-
-        def padded(x: np.ndarray) -> np.ndarray:
-            u = np.zeros(len(free))
-            u[free] = x
-            return u
+        count, power = self.equation.count, 2 * self.equation.s / self.mesh.topology.dim
+        volumes = product(self.mass, np.ones(len(self.fixed)))
+        scale, unit = volumes[~self.fixed] ** ((power - 1) / 2), total(self.comm, volumes.sum()) ** -power
 
         def stiffness(x: np.ndarray) -> np.ndarray:
-            return scale * product(self.A, padded(scale * x))[free]
+            return scale * self._stiffness(scale * x)
 
         def mass(x: np.ndarray) -> np.ndarray:
-            return unit * scale * product(self.mass, padded(scale * x))[free]
+            return unit * scale * self._mass(scale * x)
 
         def precondition(x: np.ndarray) -> np.ndarray:
             self.linear_iterations += 1
-            return product(self.preconditioner.mat, padded(x / scale))[free] / scale
+            return self._inverse(x / scale, 0.0) / scale
 
-        eps, block = SLEPc.EPS().create(self.comm), min(count + 2, 24)
+        eps = SLEPc.EPS().create(self.comm)
+        eps.setOperators(self._shell(stiffness), self._shell(mass))
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
         eps.setDimensions(count)
-        if self._size < 6 * (count + block):  # too few unknowns for a block method
-            eps.setOperators(self._dense(stiffness), self._dense(mass))
-            eps.setType(SLEPc.EPS.Type.LAPACK)
-        else:
-            eps.setOperators(self._shell(stiffness), self._shell(mass))
-            eps.setType(SLEPc.EPS.Type.LOBPCG)
-            eps.setLOBPCGBlockSize(block)
-            eps.setTolerances(1e-7, 500 + 100 * count)
-            transform = eps.getST()
-            transform.setType(SLEPc.ST.Type.PRECOND)
-            transform.setPreconditionerMat(self._shell(precondition))
-            transform.getKSP().setType(PETSc.KSP.Type.PREONLY)
-            transform.getKSP().getPC().setType(PETSc.PC.Type.MAT)
+        eps.setType(SLEPc.EPS.Type.LOBPCG)
+        eps.setLOBPCGBlockSize(block)
+        eps.setTolerances(1e-7, 500 + 100 * count)
+        transform = eps.getST()
+        transform.setType(SLEPc.ST.Type.PRECOND)
+        transform.setPreconditionerMat(self._shell(precondition))
+        transform.getKSP().setType(PETSc.KSP.Type.PREONLY)
+        transform.getKSP().getPC().setType(PETSc.PC.Type.MAT)
         eps.setFromOptions()
         eps.solve()
         if eps.getConverged() < count:
-            raise SolveError(f"SLEPc found only {eps.getConverged()} of {count} eigenvalues; lower model.count")
-
-        x, self._eigenvalues = eps.getOperators()[0].createVecRight(), []
+            raise SolveError(f"SLEPc found only {eps.getConverged()} of {count} eigenvalues; {remedy}")
+        x, vectors = eps.getOperators()[0].createVecRight(), np.empty((count, len(scale)))
         for k in range(count):
-            self._eigenvalues.append(unit * eps.getEigenpair(k, x).real)
-            u = padded(scale * x.array_r)
-            sign = 1 if greatest(self.comm, u) >= greatest(self.comm, -u) else -1
-            self.modes.append(sign * u / dot(self.comm, u, product(self.mass, u)) ** 0.5)
-        return self.modes[0]
+            eps.getEigenvector(k, x)
+            vectors[k] = scale * x.array_r
+        return vectors
+
+    def _padded(self, x: np.ndarray) -> np.ndarray:
+        u = np.zeros(len(self.fixed))
+        u[~self.fixed] = x
+        return u
+
+    def _stiffness(self, x: np.ndarray) -> np.ndarray:
+        return product(self.A, self._padded(x))[~self.fixed]
+
+    def _mass(self, x: np.ndarray) -> np.ndarray:
+        return product(self.mass, self._padded(x))[~self.fixed]
+
+    def _inverse(self, x: np.ndarray, shift: float) -> np.ndarray:
+        self.preconditioner.shift = shift
+        return product(self.preconditioner.mat, self._padded(x))[~self.fixed]
 
     def _shell(self, apply: Callable[[np.ndarray], np.ndarray]) -> PETSc.Mat:
         apply = weakly(apply)
@@ -113,14 +145,6 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
         sizes = ((int((~self.fixed).sum()), None),) * 2
         A = PETSc.Mat().createPython(sizes, SimpleNamespace(mult=mult), comm=self.comm)
         A.setUp()
-        A.assemble()
-        return A
-
-    def _dense(self, apply: Callable[[np.ndarray], np.ndarray]) -> PETSc.Mat:
-        is_mine = joined(self.comm, np.full((~self.fixed).sum(), self.comm.rank)) == self.comm.rank
-        A = PETSc.Mat().createDense(((int(is_mine.sum()), None),) * 2, comm=self.comm)
-        A.setUp()
-        A.getDenseArray()[:] = np.column_stack([apply(column[is_mine]) for column in np.eye(len(is_mine))])
         A.assemble()
         return A
 

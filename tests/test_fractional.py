@@ -2,14 +2,17 @@ import math
 
 import numpy as np
 import pytest
-from helpers import SQUARE, entries, in_time, orders, within
-from scipy import linalg
+from helpers import MPI, SQUARE, entries, in_time, orders, within
+from petsc4py import PETSc
+from scipy import linalg, sparse
 
 import nonlocalx as nx
 from nonlocalx.forms import terms
-from nonlocalx.forms.assembly import assembled
+from nonlocalx.forms.assembly import assembled, product
 from nonlocalx.operators import fractional_laplacian
 from nonlocalx.operators.cells import Cells
+from nonlocalx.solvers.checked import CheckedSolver
+from nonlocalx.solvers.eigenpairs import Pencil
 
 
 def energy_error(s, mesh):
@@ -84,3 +87,110 @@ def test_eigenpairs_against_a_dense_solver(make, s, count):
     modes = np.array([mode.x.array for mode in u.modes])
     np.testing.assert_allclose(modes @ M @ modes.T, np.eye(count), atol=1e-6)
     assert u.summary["min"] >= -1e-8 * u.summary["max"]
+
+
+def eigenvalues(s, count, mesh):
+    return np.array(nx.solve(nx.FractionalEigen(s=s, count=count), mesh).summary["eigenvalues"])
+
+
+def test_many_modes_on_a_graded_mesh():
+    """The values come from an expansion in weighted Jacobi polynomials."""
+    found = eigenvalues(0.9, 66, nx.meshes.interval([-1, 1], 400, grading=4))
+    assert found[:2] == pytest.approx([2.048735, 7.5031169], rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_eigenvalues_whatever_the_count_and_the_scale(seed):
+    random = np.random.default_rng(seed)
+    s, grading, cells = random.uniform(0.02, 0.98), random.uniform(1, 6), int(random.integers(70, 130))
+    every = eigenvalues(s, cells - 1, nx.meshes.interval([0, 1], cells, grading=grading))
+    for count in (1, int(random.integers(2, 5)), int(random.integers(5, cells // 2))):
+        length = 10 ** random.uniform(-6, 6)
+        found = eigenvalues(s, count, nx.meshes.interval([0, length], cells, grading=grading))
+        np.testing.assert_allclose(found * length ** (2 * s), every[:count], rtol=1e-6)
+
+
+def test_wrong_repeated_and_missed_modes_are_caught():
+    values, modes = np.arange(1.0, 201), np.eye(200)
+    pencil = Pencil(MPI.COMM_SELF, lambda x: values * x, lambda x: x, lambda x, shift: x / (values + shift))
+    assert pencil.checked(3 * modes[[1, 0]], "")[0] == pytest.approx([1, 2])
+    pencil.require_lowest(20, modes[:20], "")
+    with pytest.raises(nx.SolveError, match="residual"):
+        pencil.checked(modes[:1] + 1e-3 * modes[1], "")
+    with pytest.raises(nx.SolveError, match="orthogonal"):
+        pencil.checked(modes[[0, 0]], "")
+    with pytest.raises(nx.SolveError, match="missed"):
+        pencil.require_lowest(21, modes[[*range(19), 20]], "")
+
+
+@pytest.fixture
+def options(request):
+    PETSc.Options().insertString(request.param)
+    yield request.param
+    for name in request.param.split()[::2]:
+        PETSc.Options().delValue(name)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *(f"-ksp_type {kind}" for kind in ("preonly", "gmres", "bcgs", "minres", "bicg")),
+        "-pc_type jacobi",
+        "-ksp_type gmres -pc_type none",
+        "-ksp_rtol 0.1",
+    ],
+    indirect=True,
+)
+def test_petsc_options_give_the_right_answer(options):
+    """For s = ½ the solution is a half circle, and one long step of the heat equation reaches it."""
+    mesh, time = nx.meshes.interval([-1, 1], 256), nx.Time(end=1e9, steps=1, scheme="backward-euler")
+    steady = nx.solve(nx.FractionalPoisson(s=0.5, source=1), mesh)
+    assert steady.summary["max"] == pytest.approx(1, abs=1e-3)
+    late = nx.solve(nx.FractionalHeat(s=0.5, source=1), mesh, time)
+    np.testing.assert_allclose(late.x.array, steady.x.array, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "error"),
+    [
+        ("-pc_type gamg", nx.InputError),
+        ("-ksp_type unknown", nx.InputError),
+        ("-ksp_atol 10", nx.SolveError),
+        ("-eps_type unknown", nx.InputError),
+        ("-eps_tol 0.1", nx.SolveError),
+        ("-eps_largest_real true", nx.SolveError),
+    ],
+    indirect=["options"],
+)
+def test_options_that_cannot_work_are_named(options, error):
+    equation = nx.FractionalEigen(s=0.5) if "eps" in options else nx.FractionalPoisson(s=0.5, source=1)
+    with pytest.raises(error, match=options):
+        nx.solve(equation, nx.meshes.interval([-1, 1], 64))
+
+
+def test_the_checked_solver_takes_an_unsymmetric_operator():
+    def matrix(diagonals):
+        rows = sparse.diags_array(diagonals, offsets=(-1, 0, 1), shape=(50, 50), format="csr")
+        return PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data))
+
+    A, exact = matrix((-2.0, 4.0, 1.0)), np.arange(50.0)
+    solver = CheckedSolver(A, matrix((0.0, 0.25, 0.0)), symmetric=False)
+    np.testing.assert_allclose(solver.solve(product(A, exact), 1e-12), exact, atol=1e-8)
+
+
+@pytest.mark.parametrize(("s", "length"), [(0.1, 1e3), (0.5, 1e5), (0.9, 1e7)])
+def test_the_middle_of_a_long_strip_is_its_cross_section(s, length):
+    equation = nx.FractionalPoisson(s=s, source=1)
+    strip = nx.solve(equation, nx.meshes.rectangle([[-length, length], [-1, 1]], [28, 8]), probes=[[0, 0]])
+    section = nx.solve(equation, nx.meshes.interval([-1, 1], 8), probes=[0])
+    assert strip.summary["probes"] == pytest.approx(section.summary["probes"], rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("length", "cells", "words"),
+    [(1e5, 8, "100000: .* rounding"), (1e4, [40, 16], "4000: .* rounding"), (1, [2, 5000], "2500: .* minutes")],
+)
+def test_triangles_that_are_too_thin_are_refused(length, cells, words):
+    mesh = nx.meshes.rectangle([[-length, length], [-1, 1]], cells)
+    with pytest.raises(nx.InputError, match=rf"thin .* at \(.*\) with the aspect ratio {words}"):
+        nx.solve(nx.FractionalPoisson(s=0.02, source=1), mesh)
