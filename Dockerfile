@@ -14,12 +14,12 @@ RUN apt-get update \
 FROM system AS build
 RUN apt-get update && apt-get install -y --no-install-recommends python3-venv ca-certificates
 COPY constraints.txt pyproject.toml README.md LICENSE /source/
-COPY cases /source/cases
-COPY forms /source/forms
-COPY meshes /source/meshes
-COPY operators /source/operators
-COPY solvers /source/solvers
-COPY suite /source/suite
+COPY nonlocalx /source/nonlocalx
+COPY cases /source/nonlocalx/cases
+COPY forms /source/nonlocalx/forms
+COPY meshes /source/nonlocalx/meshes
+COPY operators /source/nonlocalx/operators
+COPY solvers /source/nonlocalx/solvers
 RUN python3 -m venv /opt/nonlocalx \
     && /opt/nonlocalx/bin/pip install --no-cache-dir --constraint /source/constraints.txt /source \
     && /opt/nonlocalx/bin/pip uninstall --yes pip \

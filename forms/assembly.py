@@ -6,10 +6,11 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from ..checks import place
-from ..errors import InputError
-from ..lifetime import petsc_comm
-from ..parallel import anywhere, least_at, total
+from nonlocalx.core.checks import place
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.lifetime import petsc_comm
+from nonlocalx.core.parallel import anywhere, least_at, total
+
 from .compiler import compiled_expression, compiled_form
 
 

@@ -13,8 +13,8 @@ from dolfinx import fem
 from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
-from ..errors import InputError
-from ..parallel import notice
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import notice
 
 _UNKNOWN = ("u", "uh", "u_h", "un", "u_n", "u_old", "sol", "solution", "state", "unknown")
 _TIME = ("t", "time")

@@ -12,13 +12,14 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from ..checks import number
-from ..errors import InputError
+from nonlocalx.core.checks import number
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.formula import Formula, Tree
+
 from . import functions
 from .callables import called, check_parameters
 from .evaluation import evaluated
 from .foreign import on_mesh
-from .formula import Formula, Tree
 
 
 @runtime_checkable

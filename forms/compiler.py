@@ -15,7 +15,8 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_type
 from ufl.corealg.dag_traverser import DAGTraverser
 
-from ..cache import cache_folder
+from nonlocalx.core.cache import cache_folder
+
 from .coefficients import expanded
 from .functions import LibraryFunction
 

@@ -11,10 +11,10 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..checks import place
-from ..errors import InputError
-from ..field import Field
-from ..parallel import anywhere, least_at, notice
+from nonlocalx.core.checks import place
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import anywhere, least_at, notice
+from nonlocalx.meshes.field import Field
 
 _GAP = 0.02
 """How far two polygons for the same curve may lie apart, as a part of the domain's extent."""

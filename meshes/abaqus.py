@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..text import read_text
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.text import read_text
+
 from .raw import Block, Group, RawMesh
 
 type Card = tuple[str, dict[str, str], list[list[str]]]

@@ -10,7 +10,8 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 
-from ..parallel import notice, on_root, total
+from nonlocalx.core.parallel import notice, on_root, total
+
 from .sides import facet_count, name_side
 
 

@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..checks import place
-from ..errors import InputError
+from nonlocalx.core.checks import place
+from nonlocalx.core.errors import InputError
+
 from .arrays import MeshArrays
 from .groups import named_facets
 from .raw import RawMesh

@@ -5,7 +5,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..errors import InputError
+from nonlocalx.core.errors import InputError
+
 from .raw import Block, Group, RawMesh
 
 _SIMPLICES = ["vertex", "interval", "triangle", "tetrahedron"]

@@ -11,8 +11,9 @@ from mpi4py import MPI
 
 from dolfinx.mesh import Mesh
 
-from ..errors import InputError
-from ..parallel import notice
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import notice
+
 from .abaqus import read_abaqus
 from .arrays import MeshArrays, distributed
 from .cleaning import cleaned

@@ -8,8 +8,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from .. import checks
-from ..errors import InputError
+from nonlocalx.core import checks
+from nonlocalx.core.errors import InputError
+
 from .arrays import MeshArrays, distributed
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from nonlocalx.core.errors import InputError
+
 from .isolation import ChildError, isolated
 from .raw import Block, Group, RawMesh, cell_kind
 

@@ -4,8 +4,9 @@ import numpy as np
 from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
 
-from ..errors import InputError
-from ..parallel import joined
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import joined
+
 from .sides import boundary_facets
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..errors import InputError
+from nonlocalx.core.errors import InputError
 
 # The dimension, and the columns that put the corners from the order of Gmsh and VTK into that of DOLFINx.
 _SHAPES = {

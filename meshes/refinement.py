@@ -5,8 +5,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from ..errors import InputError
-from ..parallel import on_root
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import on_root
+
 from .arrays import MeshArrays, distributed
 from .sides import name_side, named_sides
 

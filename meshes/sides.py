@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx import la
 from dolfinx import mesh as dmesh
 
-from ..checks import suggestion
-from ..errors import InputError
-from ..parallel import anywhere, greatest
+from nonlocalx.core.checks import suggestion
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import anywhere, greatest
 
 _NAMED: WeakKeyDictionary[dmesh.Mesh, dict[str, np.ndarray]] = WeakKeyDictionary()
 _FACES = (("left", "right"), ("bottom", "top"), ("back", "front"))

@@ -6,8 +6,9 @@ from mpi4py import MPI
 
 from dolfinx.mesh import Mesh
 
-from .. import checks
-from ..errors import InputError
+from nonlocalx.core import checks
+from nonlocalx.core.errors import InputError
+
 from .arrays import MeshArrays, distributed
 from .cleaning import cleaned
 from .isolation import ChildError

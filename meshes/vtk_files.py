@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from nonlocalx.core.errors import InputError
+
 from .isolation import isolated
 from .raw import RawMesh
 

@@ -6,7 +6,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ..errors import InputError
+from nonlocalx.core.errors import InputError
+
 from .raw import RawMesh, cell_kind
 
 # In a mixed topology each cell begins with its code. A count of 0 means that the count comes next.

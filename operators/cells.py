@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from ..errors import InputError
-from ..lifetime import petsc_comm
-from ..parallel import joined
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.lifetime import petsc_comm
+from nonlocalx.core.parallel import joined
 
 
 class Cells:

@@ -10,8 +10,8 @@ import numpy as np
 from numba.core import event
 from numba.extending import intrinsic
 
-from ..cache import cache_folder
-from ..errors import log
+from nonlocalx.core.cache import cache_folder
+from nonlocalx.core.errors import log
 
 
 class _FirstCompilation(event.Listener):

@@ -7,8 +7,9 @@ from dolfinx import fem
 from numpy.polynomial import chebyshev
 from petsc4py import PETSc
 
-from .. import checks
-from ..errors import InputError
+from nonlocalx.core import checks
+from nonlocalx.core.errors import InputError
+
 from .cells import Cells, require_space
 from .fractional import TOLERANCE, checked_tolerance
 from .shell import Product, on_first_rank, shell_matrix

@@ -6,8 +6,9 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .. import checks
-from ..errors import InputError
+from nonlocalx.core import checks
+from nonlocalx.core.errors import InputError
+
 from .cells import Cells, require_space
 from .shell import on_first_rank, shell_matrix
 from .toeplitz import fractional_entries, fractional_product

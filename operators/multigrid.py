@@ -10,8 +10,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..meshes.sides import bounding_box
-from ..parallel import anywhere, greatest, joined, total
+from nonlocalx.core.parallel import anywhere, greatest, joined, total
+from nonlocalx.meshes.sides import bounding_box
 
 _COARSEST = 300
 

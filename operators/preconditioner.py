@@ -9,7 +9,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import fft, sparse
 
-from .. import checks
+from nonlocalx.core import checks
+
 from .cells import Cells
 from .fractional import fractional_cells
 from .shell import shell_matrix

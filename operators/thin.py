@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import InputError
+from nonlocalx.core.errors import InputError
+
 from .cells import Cells
 from .tree import Tree
 

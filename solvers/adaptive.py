@@ -7,9 +7,10 @@ from contextlib import suppress
 import numpy as np
 import ufl
 
-from ..errors import ConvergenceError, IllPosedError, SolveError
-from ..meshes.sides import bounding_box
-from ..parallel import greatest, norm, spread
+from nonlocalx.core.errors import ConvergenceError, IllPosedError, SolveError
+from nonlocalx.core.parallel import greatest, norm, spread
+from nonlocalx.meshes.sides import bounding_box
+
 from .landmarks import landmarks
 from .schemes import Stepper
 from .steps import State

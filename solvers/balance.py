@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from dolfinx import fem
 
-from ..parallel import joined
+from nonlocalx.core.parallel import joined
 
 _PROBE = 1e-6  # the shift by which the sums' slopes are measured, relative to the solution
 

@@ -3,7 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ..parallel import dot
+from nonlocalx.core.parallel import dot
+
 from .linear import LinearSolver
 
 

@@ -9,13 +9,13 @@ from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 from ufl.core.expr import Expr
 
-from .. import checks
-from ..errors import InputError
-from ..forms.assembly import NodalValues, require_finite
-from ..forms.coefficients import checked, in_space
-from ..meshes.periodic import is_periodic
-from ..meshes.sides import boundary_facets, side_called, sides
-from ..parallel import anywhere
+from nonlocalx.core import checks
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import anywhere
+from nonlocalx.forms.assembly import NodalValues, require_finite
+from nonlocalx.forms.coefficients import checked, in_space
+from nonlocalx.meshes.periodic import is_periodic
+from nonlocalx.meshes.sides import boundary_facets, side_called, sides
 
 _KINDS = ("value", "flux")
 

@@ -8,10 +8,11 @@ from types import SimpleNamespace
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import InputError, SolveError
-from ..forms.assembly import product
-from ..lifetime import weakly
-from ..parallel import dot, norm
+from nonlocalx.core.errors import InputError, SolveError
+from nonlocalx.core.lifetime import weakly
+from nonlocalx.core.parallel import dot, norm
+from nonlocalx.forms.assembly import product
+
 from .linear import solved
 
 _SLACK = 100  # by this factor the true residual may exceed the tolerance: a Krylov method's own omits rounding

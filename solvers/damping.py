@@ -6,8 +6,9 @@ the wrong sign. Only backward Euler never overshoots.
 
 import numpy as np
 
-from ..forms.assembly import product
-from ..parallel import dot, norm, notice, spread
+from nonlocalx.core.parallel import dot, norm, notice, spread
+from nonlocalx.forms.assembly import product
+
 from .discretisation import Discretisation
 from .schemes import SCHEMES, Stepper
 from .steps import State, fixed_step

@@ -13,12 +13,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from ..ends import nodal_values
-from ..forms import terms
-from ..forms.assembly import NodalValues, VectorForm, assembled, require_finite
-from ..forms.coefficients import Sampled, evaluated, expanded, in_space, separated
-from ..lifetime import petsc_comm
-from ..parallel import greatest, notice
+from nonlocalx.core.lifetime import petsc_comm
+from nonlocalx.core.parallel import greatest, notice
+from nonlocalx.forms import terms
+from nonlocalx.forms.assembly import NodalValues, VectorForm, assembled, require_finite
+from nonlocalx.forms.coefficients import Sampled, evaluated, expanded, in_space, separated
+from nonlocalx.forms.ends import nodal_values
+
 from .balance import Balance
 from .boundary import Boundary
 from .equation import Equation

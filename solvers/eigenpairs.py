@@ -8,8 +8,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy import linalg
 
-from ..errors import SolveError
-from ..parallel import dot
+from nonlocalx.core.errors import SolveError
+from nonlocalx.core.parallel import dot
 
 _BAND = 1e6  # one dense solve is trusted for eigenvalues this far apart, which leaves ten digits
 _MOST_RESIDUAL = 1e-4  # it bounds an eigenvalue's relative error, which is usually about its square

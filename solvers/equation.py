@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from dolfinx import fem
 
-from ..errors import InputError
-from ..forms.coefficients import Coefficient, checked
+from nonlocalx.core.errors import InputError
+from nonlocalx.forms.coefficients import Coefficient, checked
+
 from .boundary import checked_boundary
 
 if TYPE_CHECKING:

@@ -5,9 +5,10 @@ import ufl
 from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 
-from ..forms.assembly import NodalValues, assign, owned
-from ..forms.coefficients import in_space
-from ..meshes.periodic import is_periodic, periodic_space
+from nonlocalx.forms.assembly import NodalValues, assign, owned
+from nonlocalx.forms.coefficients import in_space
+from nonlocalx.meshes.periodic import is_periodic, periodic_space
+
 from .boundary import Boundary
 from .discretisation import Discretisation
 

@@ -10,13 +10,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from .. import checks
-from ..forms.assembly import VectorForm, product
-from ..forms.terms import burgers
-from ..meshes.periodic import is_periodic
-from ..operators import fowler
-from ..operators.dune import KERNELS
-from ..parallel import greatest, total
+from nonlocalx.core import checks
+from nonlocalx.core.parallel import greatest, total
+from nonlocalx.forms.assembly import VectorForm, product
+from nonlocalx.forms.terms import burgers
+from nonlocalx.meshes.periodic import is_periodic
+from nonlocalx.operators import fowler
+from nonlocalx.operators.dune import KERNELS
+
 from .discretisation import Vector
 from .equation import Equation
 from .finer import Finer

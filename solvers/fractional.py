@@ -8,11 +8,12 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from .. import checks
-from ..forms.assembly import VectorForm, product
-from ..lifetime import weakly
-from ..operators import FractionalPreconditioner, fractional_laplacian
-from ..operators.fractional import TOLERANCE, checked_tolerance
+from nonlocalx.core import checks
+from nonlocalx.core.lifetime import weakly
+from nonlocalx.forms.assembly import VectorForm, product
+from nonlocalx.operators import FractionalPreconditioner, fractional_laplacian
+from nonlocalx.operators.fractional import TOLERANCE, checked_tolerance
+
 from .checked import CheckedSolver
 from .discretisation import Discretisation, Stage, Vector
 from .equation import Equation

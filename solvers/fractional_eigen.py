@@ -9,11 +9,12 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .. import checks
-from ..errors import InputError, SolveError
-from ..forms.assembly import product
-from ..lifetime import weakly
-from ..parallel import from_root, greatest, joined, total
+from nonlocalx.core import checks
+from nonlocalx.core.errors import InputError, SolveError
+from nonlocalx.core.lifetime import weakly
+from nonlocalx.core.parallel import from_root, greatest, joined, total
+from nonlocalx.forms.assembly import product
+
 from .checked import blaming, given_options
 from .eigenpairs import Pencil, dense_modes
 from .fractional import DiscreteFractional, Fractional

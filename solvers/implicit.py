@@ -6,10 +6,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from ..errors import ConvergenceError
-from ..forms.assembly import SparseMatrix, VectorForm, assign
-from ..forms.compiler import compiled_form
-from ..parallel import norm
+from nonlocalx.core.errors import ConvergenceError
+from nonlocalx.core.parallel import norm
+from nonlocalx.forms.assembly import SparseMatrix, VectorForm, assign
+from nonlocalx.forms.compiler import compiled_form
+
 from .discretisation import Discretisation, Stage
 from .equation import Equation
 from .linear import LinearSolver

@@ -12,8 +12,8 @@ import ufl
 from ufl import classes
 from ufl.core.expr import Expr
 
-from ..forms.coefficients import depends_on
-from ..forms.evaluation import sampled
+from nonlocalx.forms.coefficients import depends_on
+from nonlocalx.forms.evaluation import sampled
 
 _SAMPLES = 2**14  # evenly spaced times; a pulse between two of them is found only if its formula shows its centre
 _CLOSER = 4.0 ** -np.arange(1, 13)  # further times about such a centre, in units of that spacing

@@ -6,10 +6,10 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..forms.assembly import wrapped
-from ..lifetime import weakly
-from ..operators.multigrid import Multigrid, grid_indices
-from ..parallel import norm
+from nonlocalx.core.lifetime import weakly
+from nonlocalx.core.parallel import norm
+from nonlocalx.forms.assembly import wrapped
+from nonlocalx.operators.multigrid import Multigrid, grid_indices
 
 # Unknowns in 1D, 2D and 3D up to which a factorisation beats geometric multigrid; beats algebraic multigrid; fits.
 _BEATS_GEOMETRIC = (np.inf, 3_000, 1_500)

@@ -20,9 +20,10 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import ConvergenceError
-from ..lifetime import weakly
-from ..parallel import anywhere, dot, greatest, norm
+from nonlocalx.core.errors import ConvergenceError
+from nonlocalx.core.lifetime import weakly
+from nonlocalx.core.parallel import anywhere, dot, greatest, norm
+
 from .balance import Balance
 from .line_search import backtracked, near_minimum
 

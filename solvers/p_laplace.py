@@ -11,12 +11,13 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from .. import checks
-from ..errors import ConvergenceError, InputError
-from ..forms.assembly import ScalarForm, VectorForm
-from ..forms.coefficients import Coefficient, ScalarFunction, checked, evaluated, expanded, separated
-from ..forms.p_laplace import p_flux
-from ..parallel import anywhere, greatest
+from nonlocalx.core import checks
+from nonlocalx.core.errors import ConvergenceError, InputError
+from nonlocalx.core.parallel import anywhere, greatest
+from nonlocalx.forms.assembly import ScalarForm, VectorForm
+from nonlocalx.forms.coefficients import Coefficient, ScalarFunction, checked, evaluated, expanded, separated
+from nonlocalx.forms.p_laplace import p_flux
+
 from .discretisation import Discretisation, Stage, Vector
 from .equation import Equation
 from .newton import Newton

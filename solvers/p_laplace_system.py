@@ -8,13 +8,14 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..forms import terms
-from ..forms.assembly import SparseMatrix, assign, product
-from ..forms.coefficients import ScalarFunction
-from ..forms.compiler import compiled_form
-from ..forms.p_laplace import PLaplaceForms
-from ..meshes.sides import bounding_box
-from ..parallel import dot, greatest, norm, total
+from nonlocalx.core.parallel import dot, greatest, norm, total
+from nonlocalx.forms import terms
+from nonlocalx.forms.assembly import SparseMatrix, assign, product
+from nonlocalx.forms.coefficients import ScalarFunction
+from nonlocalx.forms.compiler import compiled_form
+from nonlocalx.forms.p_laplace import PLaplaceForms
+from nonlocalx.meshes.sides import bounding_box
+
 from .bordered import Bordered
 from .discretisation import Stage
 from .linear import LinearSolver

@@ -8,14 +8,15 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..checks import place
-from ..errors import ConvergenceError, IllPosedError, InputError
-from ..forms.assembly import NodalValues, VectorForm, assign, dof_points, require_finite
-from ..forms.coefficients import Coefficient, checked, depends_on, evaluated, expanded, in_space, in_unknown
-from ..forms.formula import Formula
-from ..forms.fronts import closed_measure, with_ramps
-from ..forms.terms import off_zero, pseudoparabolic_flux
-from ..parallel import greatest, least_at
+from nonlocalx.core.checks import place
+from nonlocalx.core.errors import ConvergenceError, IllPosedError, InputError
+from nonlocalx.core.formula import Formula
+from nonlocalx.core.parallel import greatest, least_at
+from nonlocalx.forms.assembly import NodalValues, VectorForm, assign, dof_points, require_finite
+from nonlocalx.forms.coefficients import Coefficient, checked, depends_on, evaluated, expanded, in_space, in_unknown
+from nonlocalx.forms.fronts import closed_measure, with_ramps
+from nonlocalx.forms.terms import off_zero, pseudoparabolic_flux
+
 from .discretisation import Stage, Vector
 from .equation import Equation
 from .implicit import Implicit

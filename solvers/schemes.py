@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import ConvergenceError
-from ..parallel import greatest, norm
+from nonlocalx.core.errors import ConvergenceError
+from nonlocalx.core.parallel import greatest, norm
+
 from .discretisation import Discretisation, Stage
 
 

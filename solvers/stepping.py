@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from .. import checks
-from ..errors import InputError, SolveError
+from nonlocalx.core import checks
+from nonlocalx.core.errors import InputError, SolveError
+
 from .adaptive import AdaptiveSteps
 from .damping import damped_step
 from .discretisation import Discretisation

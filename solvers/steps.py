@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import ConvergenceError
+from nonlocalx.core.errors import ConvergenceError
+
 from .schemes import Stepper
 
 _MOST_HALVINGS = 10

@@ -6,7 +6,7 @@ import pytest
 from helpers import DUNE, ROOT, TORSION, cli, python, run, summary, write
 
 import nonlocalx as nx
-from nonlocalx.case import Case, setting
+from nonlocalx.inputs.case import Case, setting
 
 POISSON = TORSION.replace("nonlocal-p-laplace", "fractional-poisson").replace("p = 3", "s = 0.5")
 DISC = {"domain": {"shape": "disc", "size": 0.3}}

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nonlocalx as nx
-from nonlocalx.case import Case, setting
-from nonlocalx.ends import nodal_values
 from nonlocalx.forms.assembly import dof_points
+from nonlocalx.forms.ends import nodal_values
+from nonlocalx.inputs.case import Case, setting
+from nonlocalx.inputs.tables import parse_table
 from nonlocalx.meshes.periodic import periodic_space
-from nonlocalx.tables import parse_table
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=400)
 LINE = space(nx.meshes.interval([0, 1], 4))

@@ -11,9 +11,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import nonlocalx as nx
+from nonlocalx.core.formula import FUNCTIONS, Formula
 from nonlocalx.forms.coefficients import ScalarFunction, in_space
 from nonlocalx.forms.compiler import compiled_expression
-from nonlocalx.forms.formula import FUNCTIONS, Formula
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
 MESH = space(nx.meshes.interval([0, 1], 2)).mesh

@@ -10,8 +10,8 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from helpers import space
 
-from nonlocalx.field import Field
-from nonlocalx.measures import probed
+from nonlocalx.meshes.field import Field
+from nonlocalx.simulation.measures import probed
 
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 

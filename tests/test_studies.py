@@ -10,9 +10,9 @@ import pytest
 from helpers import DUNE, ROOT, TORSION, cli, within, write
 
 import nonlocalx as nx
-from nonlocalx.papers import fowler, fractional, pseudoparabolic
-from nonlocalx.papers.page import page
-from nonlocalx.study import Study
+from nonlocalx.studies.papers import fowler, fractional, pseudoparabolic
+from nonlocalx.studies.papers.page import page
+from nonlocalx.studies.study import Study
 
 
 def test_errors_against_exact_are_those_of_interpolation():

@@ -1,0 +1,73 @@
+"""Solvers on FEniCSx for the Fowler, pseudoparabolic, fractional Laplace and nonlocal p-Laplace equations.
+
+>>> import nonlocalx as nx
+>>> u = nx.solve(nx.FractionalPoisson(s=0.5, source=1), nx.meshes.interval([-1, 1], 1024), probes=[0])
+>>> round(u.summary["probes"][0], 3)
+1.0
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from nonlocalx.core import checks as checks  # for equations of one's own
+from nonlocalx.core.errors import InputError, SolveError
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from nonlocalx import meshes, operators
+    from nonlocalx.inputs.data import Data
+    from nonlocalx.runs.solving import solve_case
+    from nonlocalx.simulation.api import solve
+    from nonlocalx.simulation.result import Result
+    from nonlocalx.solvers import (
+        Fowler,
+        FractionalEigen,
+        FractionalHeat,
+        FractionalPoisson,
+        NonlocalPLaplace,
+        Pseudoparabolic,
+        Time,
+    )
+    from nonlocalx.studies.convergence import converge
+
+__all__ = [
+    "Data",
+    "Fowler",
+    "FractionalEigen",
+    "FractionalHeat",
+    "FractionalPoisson",
+    "InputError",
+    "NonlocalPLaplace",
+    "Pseudoparabolic",
+    "Result",
+    "SolveError",
+    "Time",
+    "converge",
+    "meshes",
+    "operators",
+    "solve",
+    "solve_case",
+]
+
+_HOMES = {
+    "Data": "inputs.data",
+    "Result": "simulation.result",
+    "converge": "studies.convergence",
+    "solve": "simulation.api",
+    "solve_case": "runs.solving",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use: DOLFINx takes a second to load, and `nonlocalx --help` should not wait for it."""
+    if name not in __all__:
+        raise AttributeError(f"module 'nonlocalx' has no attribute '{name}'")
+    import_module("mpi4py.MPI")
+    if name in ("meshes", "operators"):
+        return import_module(f".{name}", __name__)
+    return getattr(import_module(f".{_HOMES.get(name, 'solvers')}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""What everything may use: errors, checks, formulas as trees, and MPI helpers."""

@@ -1,0 +1,75 @@
+"""Checks of single settings. Each returns the value in its plain form, or raises an `InputError` that names the key."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from .errors import InputError
+
+
+def shown(value: object) -> str:
+    """A value as it is quoted in a message: on one line, and short."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def place(point: Iterable[float]) -> str:
+    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
+
+
+def suggestion(name: object, known: Collection[str]) -> str:
+    """The remedy for an unknown name: the nearest known one, or else all of them."""
+    nearest = difflib.get_close_matches(str(name).lower(), known, n=1)
+    return f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(known) or '(none)'}"
+
+
+def known_keys(table: str, given: Iterable[str], known: Collection[str]) -> None:
+    for key in given:
+        if key not in known:
+            raise InputError(f"unknown key {shown(f'{table}.{key}'.lstrip('.'))}; {suggestion(key, known)}")
+
+
+def choice(key: str, value: Any, known: Collection[str]) -> str:
+    name = value.strip().lower().replace("_", "-") if isinstance(value, str) else None
+    if name is None or name not in known:
+        raise InputError(f"{key}: {shown(value)} is not known; {suggestion(value, known)}")
+    return name
+
+
+def flag(key: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{key} must be true or false, not {shown(value)}")
+    return value
+
+
+def number(
+    key: str, value: Any, *, above: float = -math.inf, below: float = math.inf, least: float = -math.inf
+) -> float:
+    """A finite number within the limits, which may be given as a formula such as "4/3"."""
+    if isinstance(value, str):
+        from .formula import Formula
+
+        value = Formula(value, key).tree
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e308 < value < 1e308:  # type: ignore[operator]
+        raise InputError(f"{key} must be a finite number, not {shown(value)}")
+    plain = float(value)
+    if not (above < plain < below and plain >= least):
+        limits = {"greater than": above, "at least": least, "less than": below}
+        wanted = " and ".join(f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))
+        raise InputError(f"{key} must be {wanted}, not {plain:g}")
+    return plain
+
+
+def integer(key: str, value: Any, *, least: int = 1, most: int = 10**15) -> int:
+    plain = number(key, value, least=least)
+    if plain != int(plain) or plain > most:
+        raise InputError(f"{key} must be a whole number from {least} to {most:g}, not {shown(value)}")
+    return int(plain)
+
+
+def sequence(key: str, value: Any, example: str) -> list[Any]:
+    if isinstance(value, str | dict) or not isinstance(value, Iterable):
+        raise InputError(f"{key} must be a list such as {example}, not {shown(value)}")
+    return list(value)

@@ -1,0 +1,280 @@
+"""Tables of numbers, in whichever dialect of CSV they were saved."""
+
+import csv
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nonlocalx.core.checks import shown, suggestion
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.text import plain
+
+from .gaps import Tell, is_gap_word, tell_skipped
+
+type Row = tuple[int, list[str]]
+"""A line's number and its cells."""
+
+_SEPARATORS = (";", "\t", "|", ",", " ")
+_COMMENT = re.compile(r"^\s*%|(?:^|\s)#(?![A-Z/0]+[!?]|N/A|NV\b)")  # but #N/A and #DIV/0! are faulty cells
+_YEAR = re.compile(r"(1[89]|2[01])\d\d([.,]?\d\d?|\d{4})?")  # with its month and day, or without
+_NUMBERS = {
+    mark: re.compile(
+        rf"[+-]?(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?([ed][+-]?\d+)?", re.I
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+@dataclass
+class Table:
+    """The chosen columns, the line that each row came from, and its value as it is written there."""
+
+    values: np.ndarray
+    lines: np.ndarray
+    written: np.ndarray
+
+    def rows(self, which: np.ndarray) -> "Table":
+        return Table(self.values[which], self.lines[which], self.written[which])
+
+
+def parse_table(
+    text: str,
+    names: Sequence[str],
+    columns: Sequence[str | int] = (),
+    decimal: str | None = None,
+    *,
+    tell: Tell = lambda _: None,
+) -> Table:
+    """Read the coordinates that `names` names, and one column of values after them, from the rows that have them all.
+
+    `columns` picks them by header or by number from 1, where the file has more. What could be read in two ways is
+    refused.
+    """
+    whole = plain(unicodedata.normalize("NFKC", text)).split("\n")
+    lines = [(number, line) for number, line in enumerate(whole, start=1) if line.strip(' \t;,|"')]
+    separator = max((_split(lines[:200], each) for each in _SEPARATORS), key=_regularity)[0]
+    above, data = _divided(_split(lines, separator)[1])
+    chosen = _chosen(above, data, names, columns, tell)
+    width = Counter(len(cells) for _, cells in data).most_common(1)[0][0]
+    widest = max([width, max(chosen) + 1, *(len(cells) for _, cells in above)])
+
+    def picked(number: int, cells: list[str]) -> list[str] | None:
+        """The chosen cells, if the line has them all. Its last ones may be empty."""
+        count = len(cells) if separator == " " else max(len(cells), whole[number - 1].count(separator) + 1)
+        is_whole = max(chosen) < count and len(cells) <= widest
+        return [cells[k] if k < len(cells) else "" for k in chosen] if is_whole else None
+
+    first = data[0][0]
+    for number, cells in reversed(above):  # first rows with a gap or a fault in them look like headers
+        row = picked(number, cells)
+        if _is_comment(whole[number - 1]):
+            continue
+        if not row or not any(map(_is_number, row)) or _is_header(row, names, columns):
+            break
+        is_sound = all(_is_number(cell) or is_gap_word(cell) for cell in row)
+        if not is_sound and (len(cells) != width or data[0][0] != first):
+            break
+        data.insert(0, (number, cells))
+    rows = []
+    for number, cells in data:
+        if (row := picked(number, cells)) is None:
+            raise InputError(
+                f"line {number} has {len(cells)} cells where the others have {width}; complete or remove it"
+            )
+        rows.append((number, row))
+    return _filled(rows, decimal, separator == ";", tell)
+
+
+def _filled(rows: list[Row], decimal: str | None, is_continental: bool, tell: Tell) -> Table:
+    """The rows that have a number in every cell."""
+    gaps = {number: cell for number, row in rows for cell in row if is_gap_word(cell)}
+    tell_skipped(tell, list(gaps), list(gaps.values()))
+    if not (rows := [row for row in rows if row[0] not in gaps]):
+        raise InputError("every line is a gap; choose other columns, or another file")
+    values = _converted([(number, cell) for number, row in rows for cell in row], decimal, is_continental)
+    lines, written = zip(*((number, row[-1]) for number, row in rows), strict=True)
+    return Table(np.reshape(values, (len(rows), -1)), np.array(lines), np.array(written))
+
+
+def _is_header(row: list[str], names: Sequence[str], columns: Sequence[str | int]) -> bool:
+    """Whether these chosen cells are the names of coordinates and a number, such as a year, that names the values."""
+    *coordinates, value = row
+    if any(_is_number(cell) or is_gap_word(cell) for cell in coordinates):
+        return False
+    known = {*names, *(_plain(str(column)) for column in columns)}
+    return bool(_YEAR.fullmatch(value)) or all(_plain(cell) in known for cell in coordinates)
+
+
+def _is_comment(line: str) -> bool:
+    return not _COMMENT.split(line, maxsplit=1)[0].strip()
+
+
+def _clean(cell: str) -> str:
+    return cell.strip().strip("\"'").strip()
+
+
+def _is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
+
+
+def _split(lines: list[tuple[int, str]], separator: str) -> tuple[str, list[Row]]:
+    rows = []
+    for number, line in lines:
+        before, *comment = _COMMENT.split(line, maxsplit=1)
+        is_comment = not before.strip()
+        line = comment[0] if is_comment else before
+        try:
+            cells = (
+                line.split()
+                if separator == " "
+                else next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+            )
+        except csv.Error:
+            cells = [line]
+        cells = [_clean(cell) for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if not is_comment or all(map(_YEAR.fullmatch, filter(_is_number, cells))):  # a comment may be the header
+            rows.append((-number if is_comment else number, cells))
+    return separator, rows
+
+
+def _regularity(split: tuple[str, list[Row]]) -> tuple[bool, float]:
+    """How well a separator fits: whether most lines have two numbers or more, and what share of their cells."""
+    counts = [
+        (sum(_is_number(cell) or (cell != "" and is_gap_word(cell)) for cell in cells), len(cells))
+        for number, cells in split[1]
+        if number > 0 and any(map(_is_number, cells))
+    ]
+    shares = [numbers / cells for numbers, cells in counts if numbers >= 2]
+    with_digits = sum(any(character.isdigit() for cell in cells for character in cell) for _, cells in split[1])
+    if not shares:
+        return False, -1.0
+    is_most = len(shares) > 0.4 * with_digits
+    return is_most, 2.0 if is_most and split[0] in ";\t|" else sum(shares) / len(shares)
+
+
+def _divided(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The lines above the data, and the data. Lines without any number below the data are a footer."""
+    patterns = [tuple(k for k, cell in enumerate(cells) if number > 0 and _is_number(cell)) for number, cells in rows]
+    usual = Counter(pattern for pattern in patterns[::-1] if len(pattern) >= 2).most_common(1)
+    if not usual:
+        raise InputError("no line has two numbers or more; save it as columns of numbers, such as x,z")
+    first = next(i for i, pattern in enumerate(patterns) if set(pattern) >= set(usual[0][0]))
+    last = max(i for i, pattern in enumerate(patterns) if pattern)
+    return [(abs(number), cells) for number, cells in rows[:first]], [
+        row for row in rows[first : last + 1] if row[0] > 0
+    ]
+
+
+def _plain(name: str) -> str:
+    """A header without its unit, as in "X (m)"."""
+    return " ".join(re.sub(r"[(\[].*?[)\]]", "", name).casefold().split())
+
+
+def _chosen(
+    above: list[Row], data: list[Row], names: Sequence[str], columns: Sequence[str | int], tell: Tell
+) -> list[int]:
+    """The places of the coordinates and the values among a row's cells."""
+    line, first = data[0]
+    width = max(len(cells) for _, cells in data)
+    if columns:
+        return [_column(column, above, line, len(first), width) for column in columns]
+    numeric = [k for k, cell in enumerate(first) if _is_number(cell)]
+    is_short = len(numeric) <= len(names)
+    for k, cell in enumerate(first + [""] * (width - len(first))):  # a column may be mostly gaps
+        if is_gap_word(cell) and (cell or is_short) and any(_is_number("".join(row[k : k + 1])) for _, row in data):
+            numeric = sorted([*numeric, k])
+    headers = [cells for _, cells in reversed(above) if len(cells) >= len(first) and not _is_number(cells[0])]
+    chosen, header = _named(headers, numeric, names) or (_leading(line, numeric, names), None)
+    is_guess = len(first) > len(chosen) or bool(headers and not header and len(headers[0]) == len(first))
+    if is_guess:
+        titles = dict(enumerate(header or next((each for each in headers if len(each) <= width), [])))
+        used = [
+            f"column {k + 1}{f' ({titles[k]})' if titles.get(k) else ''} for {name}"
+            for k, name in zip(chosen, [*names, "the values"], strict=True)
+        ]
+        tell(f"using {', '.join(used[:-1])} and {used[-1]}; columns = [...] chooses others")
+    return chosen
+
+
+def _named(headers: list[list[str]], numeric: list[int], names: Sequence[str]) -> tuple[list[int], list[str]] | None:
+    """The columns, and the header that names the coordinates among them, if one does."""
+    for cells in headers:
+        header = [_plain(cell) for cell in cells]
+        if len(header) > max(numeric) and all(header.count(name) == 1 for name in names):
+            coordinates = [header.index(name) for name in names]
+            others = [k for k in numeric if k not in coordinates]
+            others = [k for k in others if header[k]] or others  # pandas leaves its index unnamed
+            if len(others) == 1:
+                return coordinates + others, cells
+    return None
+
+
+def _leading(line: int, numeric: list[int], names: Sequence[str]) -> list[int]:
+    wanted = [*names, "value"]
+    if len(numeric) != len(wanted):
+        remedy = "choose them with columns = [...], by name or number" if len(numeric) > len(wanted) else "add the rest"
+        raise InputError(
+            f"line {line} has {len(numeric)} numbers, and we need {len(wanted)} ({', '.join(wanted)}); {remedy}"
+        )
+    return numeric
+
+
+def _column(column: str | int, above: list[Row], line: int, width: int, widest: int) -> int:
+    if isinstance(column, int):
+        if 1 <= column <= widest:
+            return column - 1
+        if not _YEAR.fullmatch(str(column)):
+            raise InputError(f"columns: line {line} has no column {column}; count from 1 to {widest}")
+    column = plain(unicodedata.normalize("NFKC", str(column)))
+    for normalise in (str, str.casefold, _plain):
+        for number, cells in reversed(above):
+            places = [k for k, cell in enumerate(cells) if normalise(cell) == normalise(column.strip())]
+            if len(places) > 1:
+                raise InputError(f"columns: line {number} names {shown(column)} twice; choose by number")
+            if places and len(cells) > 1:
+                if len(cells) < width or (len(cells) > width and any(cell.startswith(("(", "[")) for cell in cells)):
+                    raise InputError(
+                        f"columns: the header on line {number} does not line up with line {line}; choose by number"
+                    )
+                return places[0]
+    known = [cell.lower() for cell in max((cells for _, cells in above[::-1]), key=len, default=[])]
+    remedy = suggestion(column, known) if known else "the file has no header, so choose by number"
+    raise InputError(f"columns: no header above line {line} has {shown(column)}; {remedy}")
+
+
+def _converted(cells: list[tuple[int, str]], decimal: str | None, is_continental: bool) -> list[float]:
+    """The numbers, under the one decimal mark that fits them all."""
+    readings, faults = {}, []
+    for mark in decimal or ".,":
+        values = []
+        for _, cell in cells:
+            if not _NUMBERS[mark].fullmatch(cell):
+                break
+            value = float(re.sub(rf"[^\de+\-{mark}]", "", cell.lower().replace("d", "e")).replace(mark, "."))
+            if not math.isfinite(value):
+                break
+            values.append(value)
+        if len(values) == len(cells):
+            readings[mark] = values
+        else:
+            faults.append(cells[len(values)])
+    if not readings:
+        line, cell = max(faults)
+        why = (
+            "does not match the other lines' decimal mark"
+            if _is_number(cell) and re.search("[.,]", cell)
+            else "is not a finite number"
+        )
+        raise InputError(f"line {line}: {shown(cell)} {why}; correct or remove that line")
+    if len(readings) == 2:
+        for (line, cell), a, b in zip(cells, *readings.values(), strict=True):
+            if a != b and ("," in cell or is_continental):
+                raise InputError(f'line {line}: {cell} could be {a:g} or {b:g}; add decimal = "." or decimal = ","')
+    return next(iter(readings.values()))

@@ -1,0 +1,77 @@
+"""Pictures of 1D fields, and of figures over time."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from nonlocalx.meshes.field import Field
+
+from .style import colour_scale, figure
+
+type States = Sequence[tuple[float, Field]]
+
+
+def curve(field: Field, name: str = "u") -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(field.points[:, 0])
+    return field.points[order, 0], field.values[name][order]
+
+
+def add_profiles(axes: Any, states: States) -> None:
+    """The first state dashed, and the others from light to dark."""
+    colours = matplotlib.colormaps["viridis"](np.linspace(0.85, 0, len(states) - 1)) if len(states) > 2 else ["C0"]
+    axes.plot(*curve(states[0][1]), "--", color="0.45", linewidth=1.1, label=f"$t$ = {states[0][0]:.4g}")
+    for (t, field), colour in zip(states[1:], colours, strict=False):
+        axes.plot(*curve(field), color=colour, label=f"$t$ = {t:.4g}")
+    axes.set(xlabel="$x$", ylabel="$u$")
+    axes.margins(x=0)
+
+
+def draw_profiles(states: States, path: Path) -> None:
+    with figure(path) as (axes,):
+        add_profiles(axes, states)
+
+
+def draw_curves(
+    field: Field, labels: Mapping[str, str], path: Path, limits: tuple[float, float] | None = None, title: str = ""
+) -> None:
+    """The field's arrays of these names. An empty label stays out of the legend."""
+    with figure(path) as (axes,):
+        for name, label in labels.items():
+            axes.plot(*curve(field, name), label=label)
+        axes.set(xlabel="$x$", ylabel="$u$", title=title)
+        axes.margins(x=0)
+        if limits and limits[1] > limits[0]:
+            axes.set_ylim(np.add(limits, np.array([-0.05, 0.05]) * (limits[1] - limits[0])))
+
+
+def draw_space_time(times: Sequence[float], x: np.ndarray, rows: np.ndarray, path: Path) -> None:
+    with figure(path) as (axes,):
+        colours, low, high = colour_scale(rows.min(), rows.max())
+        image = axes.pcolormesh(x, times, rows, cmap=colours, vmin=low, vmax=high, shading="gouraud")
+        axes.figure.colorbar(image, label="$u$")
+        axes.set(xlabel="$x$", ylabel="$t$")
+
+
+def draw_history(history: Mapping[str, np.ndarray], path: Path) -> None:
+    t = history["time"]
+    with figure(path, 2, 1, size=(7, 5), sharex=True, height_ratios=[2, 1]) as (norms, work):
+        for key, label in {
+            "l2_norm": "$L^2$ norm",
+            "max": "max $u$",
+            "min": "min $u$",
+            "integral": r"$\int u$",
+        }.items():
+            norms.plot(t, history[key], label=label)
+        norms.set(ylabel="norms and extremes")
+        work.stairs(history["newton_iterations"][1:], t, fill=True, color="0.6")
+        work.set(
+            xlabel="$t$",
+            ylabel="Newton iterations",
+            ylim=(0, history["newton_iterations"].max() + 1),
+            xlim=(t[0], t[-1]),
+        )
+        work.yaxis.set_major_locator(MaxNLocator(4, integer=True))

@@ -1,0 +1,141 @@
+"""The pictures of a run, drawn from what it saved."""
+
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from nonlocalx.core.errors import InputError, SolveError, log
+from nonlocalx.meshes.field import Field
+from nonlocalx.storage.folder import Series, read_field, read_json, read_series, write_field
+
+from . import lines
+from .surfaces import Panel, draw_panels, rendered
+
+_MOST_MODES = 6
+_FORMATS = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pdf", ".svg", ".eps", ".ps")
+
+
+def draw_field(field: Field, path: Path) -> None:
+    """In the format of the path's suffix. A path without one gets ".png"."""
+    from matplotlib.backend_bases import FigureCanvasBase
+    from matplotlib.image import imread, imsave
+
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder; add a file name, such as u.png")
+    native = FigureCanvasBase.get_supported_filetypes()
+    path = path if path.suffix else path.with_suffix(".png")
+    if (suffix := path.suffix.lower()) not in _FORMATS and not (field.dim == 1 and suffix[1:] in native):
+        raise InputError(f"cannot write {path}: {path.suffix} is no picture format; choose from {', '.join(_FORMATS)}")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}; create it")
+    with tempfile.TemporaryDirectory() as scratch:
+        draft = Path(scratch, "u" + (suffix if field.dim == 1 and suffix[1:] in native else ".png"))
+        if field.dim == 1:
+            lines.draw_curves(field, {"u": ""}, draft)
+        else:
+            write_field(Path(scratch), "u.vtu", field)
+            draw_panels({draft: [Panel(Path(scratch, "u.vtu"), field.dim, _range(field.u))]})
+        try:
+            if draft.suffix == suffix:
+                shutil.copyfile(draft, path)
+            else:
+                imsave(path, imread(draft), format="tiff" if suffix == ".tif" else suffix[1:], dpi=150)
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror or error}; choose another file") from None
+
+
+def draw_run_safely(folder: Path) -> None:
+    """A picture is not worth a finished solve."""
+    try:
+        draw_run(folder)
+    except Exception as error:
+        log.warning(f"the results are saved, but their pictures could not be drawn: {error}")
+
+
+def draw_run(folder: Path, *, animate: bool = False) -> list[Path]:
+    """Draw all that suits the run, and return the files."""
+    series, has_time = read_series(folder), "time" in read_json(folder / "run.json")["case"]
+    if animate and len(series) < 2:
+        raise InputError(f"--animate: {folder} holds only one state; leave the option out")
+    last, pictures = read_field(folder, series[-1][1]), [folder / "solution.png"]
+    modes = _mode_labels(folder, last)
+    pictures += [folder / "modes.png"] if modes else []
+    if last.dim > 1:
+        file = folder / series[-1][1]
+        panels = [[Panel(file, last.dim, _range(last.u), f"t = {series[-1][0]:g}" if has_time else "")]]
+        panels += [
+            [
+                Panel(file, last.dim, _range(last.values[name]), label.replace("λ", "eigenvalue "), name)
+                for name, label in modes.items()
+            ]
+        ]
+        draw_panels(dict(zip(pictures, panels, strict=False)))
+    elif len(series) == 1:
+        lines.draw_curves(last, {"u": ""}, pictures[0])
+        if modes:
+            lines.draw_curves(last, modes, pictures[1])
+    else:
+        lines.draw_profiles([(t, read_field(folder, name)) for t, name in _spread(series, 6)], pictures[0])
+        pictures.append(_draw_space_time(folder, _spread(series, 200), last))
+    if has_time and len(series) > 1 and (folder / "history.csv").exists():
+        table = np.genfromtxt(folder / "history.csv", delimiter=",", names=True)
+        pictures.append(folder / "history.png")
+        lines.draw_history({name: table[name] for name in table.dtype.names or ()}, pictures[-1])
+    return [*pictures, _animate(folder, _spread(series, 100), last.dim)] if animate else pictures
+
+
+def show_run(folder: Path) -> None:
+    """The last state in a window that can be turned and zoomed."""
+    if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+        raise InputError("--show needs a display, and there is none; open the pictures, or solution.pvd in ParaView")
+    t, name = read_series(folder)[-1]
+    field = read_field(folder, name)
+    if not rendered({None: [Panel(folder / name, field.dim, _range(field.u), f"t = {t:g}" if t else "")]}):
+        raise SolveError("--show: pyvista could not open a window; open the pictures, or solution.pvd in ParaView")
+
+
+def _range(values: np.ndarray) -> tuple[float, float]:
+    return float(values.min()), float(values.max())
+
+
+def _spread(series: Series, most: int) -> Series:
+    return [series[i] for i in np.unique(np.linspace(0, len(series) - 1, most).round().astype(int))]
+
+
+def _mode_labels(folder: Path, field: Field) -> dict[str, str]:
+    if "mode_1" not in field.values:
+        return {}
+    values = read_json(folder / "summary.json")["eigenvalues"][:_MOST_MODES]
+    return {f"mode_{k}": f"λ{k} = {value:.5g}" for k, value in enumerate(values, start=1)}
+
+
+def _draw_space_time(folder: Path, series: Series, last: Field) -> Path:
+    x = np.linspace(last.points.min(), last.points.max(), 800)
+    rows = np.array([np.interp(x, *lines.curve(read_field(folder, name))) for _, name in series])
+    lines.draw_space_time([t for t, _ in series], x, rows, folder / "space-time.png")
+    return folder / "space-time.png"
+
+
+def _animate(folder: Path, series: Series, dim: int) -> Path:
+    from PIL import Image
+
+    limits = _range(np.array([_range(read_field(folder, name).u) for _, name in series]))
+    with tempfile.TemporaryDirectory() as scratch:
+        frames = {
+            Path(scratch, f"{k}.png"): [Panel(folder / name, dim, limits, f"t = {t:.4g}")]
+            for k, (t, name) in enumerate(series)
+        }
+        if dim > 1:
+            draw_panels(frames)
+        else:
+            for (path, (panel,)), (_, name) in zip(frames.items(), series, strict=True):
+                lines.draw_curves(read_field(folder, name), {"u": ""}, path, limits, panel.title)
+        first, *rest = (Image.open(path).convert("RGB") for path in frames)
+        first.save(
+            folder / "animation.gif", save_all=True, append_images=rest, duration=min(4000 // len(series), 300), loop=0
+        )
+    return folder / "animation.gif"

@@ -1,0 +1,90 @@
+"""Pictures of 2D and 3D fields: by pyvista, or by matplotlib where there is no OpenGL."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nonlocalx.core.errors import log
+from nonlocalx.meshes.field import Field
+from nonlocalx.storage.folder import read_field
+
+from .style import colour_scale, figure
+
+
+@dataclass
+class Panel:
+    """One array of a VTU file, and the range of values that its axes and colours cover."""
+
+    file: Path
+    dim: int
+    range: tuple[float, float]
+    title: str = ""
+    array: str = "u"
+
+
+def rendered(pictures: Mapping[Any, Sequence[Panel]]) -> bool:
+    """Have pyvista draw each picture into its path, or into a window for the path None. Return whether it could."""
+    job = [
+        {"out": path, "panels": [vars(panel) | {"colours": colour_scale(*panel.range)} for panel in panels]}
+        for path, panels in pictures.items()
+    ]
+    with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
+        json.dump(job, file, default=str)
+        file.flush()
+        command = [sys.executable, "-P", str(Path(__file__).with_name("scene.py")), file.name]
+        done = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL, check=False)
+    log.debug(done.stderr.decode(errors="replace"))
+    return done.returncode == 0
+
+
+def draw_panels(pictures: Mapping[Path, Sequence[Panel]]) -> None:
+    if rendered(pictures):
+        return
+    log.warning(
+        "pyvista cannot render here (no OpenGL), so matplotlib draws the pictures; "
+        "installing libegl1 and libgl1-mesa-dri mends that"
+    )
+    for path, panels in pictures.items():
+        count = 3 if panels[0].dim == 3 else len(panels)
+        with figure(path, count, 3, size=(6.2, 5) if count == 1 else None) as axes:
+            if panels[0].dim == 3:
+                _add_slices(axes, panels[0])
+            else:
+                for each, panel in zip(axes, panels, strict=True):
+                    _add_map(each, panel)
+
+
+def _load(panel: Panel) -> tuple[Field, dict[str, Any]]:
+    field = read_field(panel.file.parent, panel.file.name)
+    colours = dict(zip(("cmap", "vmin", "vmax"), colour_scale(*panel.range), strict=True))
+    return replace(field, values={"u": field.values[panel.array]}), colours
+
+
+def _add_map(axes: Any, panel: Panel) -> None:
+    field, colours = _load(panel)
+    triangles = field.cells[:, [0, 1, 2] if field.cell == "triangle" else [0, 1, 3, 0, 3, 2]].reshape(-1, 3)
+    image = axes.tripcolor(*field.points.T, field.u, triangles=triangles, shading="gouraud", **colours)
+    axes.figure.colorbar(image, label="$u$")
+    axes.set(xlabel="$x$", ylabel="$y$", aspect="equal", title=panel.title)
+    axes.grid(False)
+
+
+def _add_slices(axes: Sequence[Any], panel: Panel) -> None:
+    field, colours = _load(panel)
+    low, high = field.points.min(axis=0), field.points.max(axis=0)
+    for normal, each in zip((2, 1, 0), axes, strict=True):
+        a, b = (axis for axis in range(3) if axis != normal)
+        points = np.tile((low + high) / 2, (60, 60, 1))
+        points[..., a], points[..., b] = np.meshgrid(np.linspace(low[a], high[a], 60), np.linspace(low[b], high[b], 60))
+        values, outside = (result.reshape(60, 60) for result in field.sample(points.reshape(-1, 3)))
+        image = each.pcolormesh(points[..., a], points[..., b], np.ma.masked_where(outside > 1e-3, values), **colours)
+        title = f"${'xyz'[normal]}$ = {points[0, 0, normal]:.3g}  {panel.title}"
+        each.set(xlabel=f"${'xyz'[a]}$", ylabel=f"${'xyz'[b]}$", aspect="equal", title=title)
+    axes[-1].figure.colorbar(image, ax=axes, label="$u$")

@@ -1,0 +1,1 @@
+"""Solving a case into a folder, and resuming it."""

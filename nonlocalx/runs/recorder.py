@@ -1,0 +1,91 @@
+"""Saving a simulation as it goes, and picking it up again."""
+
+from dataclasses import replace
+from pathlib import Path
+from time import monotonic
+
+import numpy as np
+
+from nonlocalx.core.parallel import anywhere, from_root, joined, on_root
+from nonlocalx.forms.assembly import owned
+from nonlocalx.meshes.field import Field
+from nonlocalx.simulation.simulation import Simulation
+from nonlocalx.solvers.steps import State
+from nonlocalx.storage.checkpoint import Checkpoint
+from nonlocalx.storage.folder import Series, clear, write_field, write_series
+from nonlocalx.storage.writing import write_csv
+
+CHECKPOINT_SECONDS = 20.0
+_LAST = "fields/u_last.vtu"
+
+
+class Recorder:
+    """Files are written by rank 0, in an order such that whatever a file refers to is already whole."""
+
+    def __init__(self, simulation: Simulation, folder: Path) -> None:
+        self._simulation, self._folder, self._comm = simulation, folder, simulation.comm
+        self._template = Field.gathered(simulation.function())
+        self._series: Series = []
+        self._last_checkpoint = monotonic()
+
+    def _gathered(self, values: np.ndarray) -> np.ndarray:
+        return joined(self._comm, owned(self._simulation.function(values)))
+
+    def resume(self, checkpoint: Checkpoint) -> None:
+        simulation = self._simulation
+        V, ordinary = simulation.problem.V, simulation.function().function_space  # they differ if V is periodic
+        numbers = ordinary.dofmap.index_map.local_to_global(ordinary.dofmap.list.ravel())
+        places = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, dtype=int)
+        places[V.dofmap.list.ravel()] = from_root(self._comm, lambda: checkpoint.places_of(self._template.points))[
+            numbers
+        ]
+        own = places[: len(simulation.state.u)]
+        simulation.state = State(checkpoint.u[own], checkpoint.change[own], **checkpoint.state)
+        simulation.history, simulation.earlier, self._series = checkpoint.history, checkpoint.counts, checkpoint.series
+
+    def after_step(self, is_saved: bool) -> None:
+        if is_saved:
+            self._write(f"fields/u_{len(self._series):06d}.vtu")
+        elif anywhere(self._comm, monotonic() - self._last_checkpoint > CHECKPOINT_SECONDS):
+            self._write(None)
+
+    def stopped(self) -> None:
+        """Keep the last good state. It joins the series only until the run goes on."""
+        self._write(_LAST if self._simulation.state.t > self._series[-1][0] else None)
+        self._write_history()
+
+    def finished(self) -> None:
+        if self._series[-1][0] < self._simulation.state.t:  # resumed with the end moved back to the checkpoint
+            self.after_step(is_saved=True)
+        on_root(self._comm, lambda: write_series(self._folder, self._series))
+        on_root(self._comm, lambda: clear(self._folder, [_LAST]))
+        self._write_history()
+
+    def _write_history(self) -> None:
+        history = self._simulation.history
+        on_root(
+            self._comm,
+            lambda: write_csv(self._folder / "history.csv", list(history), zip(*history.values(), strict=True)),
+        )
+
+    def _write(self, name: str | None) -> None:
+        """Write the present state under this name, if there is one, and a checkpoint."""
+        simulation, state = self._simulation, self._simulation.state
+        values, change = {"u": self._gathered(state.u)}, self._gathered(state.change)
+        values |= {f"mode_{k}": self._gathered(mode) for k, mode in enumerate(simulation.problem.modes, start=1)}
+        listed = [*self._series, (state.t, name)] if name else self._series
+        if name != _LAST:
+            self._series = listed
+
+        def write() -> None:
+            if name:
+                write_field(self._folder, name, replace(self._template, values=values))
+            if simulation.time:
+                numbers = {key: value for key, value in vars(state).items() if key not in ("u", "change")}
+                saved = (simulation.history, numbers, simulation.counts(), self._series)
+                Checkpoint(self._template.points, values["u"], change, *saved).write(self._folder)
+            if name:
+                write_series(self._folder, listed)
+
+        on_root(self._comm, write)
+        self._last_checkpoint = monotonic()

@@ -1,0 +1,1 @@
+"""One equation on one mesh, from set-up to result."""

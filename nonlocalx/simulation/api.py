@@ -1,0 +1,53 @@
+"""Solving from Python."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from dolfinx.mesh import Mesh
+
+from nonlocalx.core import checks
+from nonlocalx.solvers.equation import Equation
+from nonlocalx.solvers.stepping import Time
+
+from .progress import progress
+from .result import Result
+from .simulation import Output, Simulation
+
+
+def solve(
+    equation: Equation,
+    mesh: Mesh,
+    time: Time | None = None,
+    *,
+    degree: int = 1,
+    periodic: bool = False,
+    probes: Sequence[Any] = (),
+    every: int | None = None,
+    times: Sequence[float] = (),
+) -> Result:
+    """Solve an equation on any DOLFINx mesh, and return the last state. Nothing is written to disk.
+
+    Args:
+        equation: Such as `Fowler(viscosity=0.1, initial="exp(-50*x^2)")`.
+        mesh: From `nonlocalx.meshes`, or your own.
+        time: Such as `Time(end=1, steps=100)`; None for a steady problem.
+        degree: Of the Lagrange elements.
+        periodic: Join the two ends of an interval.
+        probes: Points at which the summary gives the solution.
+        every: Keep every so many steps in the result's `states`.
+        times: Land on these times, and keep them in `states`.
+
+    Raises:
+        InputError: The problem cannot be solved as it is given.
+        SolveError: The solve failed.
+    """
+    output = Output(probes=probes, every=every, times=times)
+    simulation = Simulation(equation, mesh, time, output, degree=degree, periodic=checks.flag("periodic", periodic))
+    is_keeping = bool(time and (output.every or output.times))
+    states = [(0.0, simulation.function())] if is_keeping else []
+    for is_saved in progress(simulation):
+        if is_saved and is_keeping:
+            states.append((simulation.state.t, simulation.function()))
+    result = simulation.result()
+    result.states = states
+    return result

@@ -1,0 +1,60 @@
+"""The figures that describe a state."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from nonlocalx.core import checks
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import dot, greatest, total
+from nonlocalx.forms.assembly import ScalarForm, product
+from nonlocalx.forms.terms import cells_measure
+from nonlocalx.meshes.field import Field
+from nonlocalx.solvers.discretisation import Discretisation
+
+
+def figures(problem: Discretisation, u: np.ndarray) -> dict[str, float]:
+    comm, weighted = problem.comm, product(problem.mass, u)
+    return {
+        "integral": total(comm, weighted.sum()),
+        "l2_norm": dot(comm, u, weighted) ** 0.5,
+        "min": -greatest(comm, -u) + 0.0,
+        "max": greatest(comm, u),
+    }
+
+
+def error_measure(V: fem.FunctionSpace) -> Any:
+    return cells_measure(V, 2 * V.ufl_element().degree + (4 if V.mesh.topology.dim > 1 else 18))
+
+
+def l2_error(problem: Discretisation, u: fem.Function) -> float:
+    """Against the exact solution at the problem's present time."""
+    return ScalarForm((u - problem.exact) ** 2 * error_measure(problem.V), problem.mesh)() ** 0.5
+
+
+def checked_probes(probes: Any) -> list[list[float]]:
+    """Points as lists of numbers. In 1D a bare number will do."""
+    points = checks.sequence("output.probes", probes, "[[0.5, 0.5]]")
+    listed = (point if isinstance(point, list | tuple | np.ndarray) else [point] for point in points)
+    return [[checks.number("output.probes", x) for x in point] for point in listed]
+
+
+def probed(u: fem.Function, probes: Sequence[Sequence[float]]) -> list[float]:
+    """u at these points, which must lie in the mesh."""
+    mesh = u.function_space.mesh
+    if not probes:
+        return []
+    for point in probes:
+        if len(point) != mesh.topology.dim:
+            raise InputError(
+                f"output.probes: the point {list(point)} has the wrong dimension for a {mesh.topology.dim}D domain; "
+                f"write each point as {[0.5] * mesh.topology.dim}"
+            )
+    points = np.array(probes)
+    values, outside = np.array(mesh.comm.allgather(Field.local(u).around(points).sample(points))).swapaxes(0, 1)
+    for point, excess in zip(points, outside.min(axis=0), strict=True):
+        if excess > 1e-6:
+            raise InputError(f"output.probes: the point {checks.place(point)} is outside the mesh; move it inside")
+    return values[outside.argmin(axis=0), range(len(points))].tolist()

@@ -1,0 +1,35 @@
+"""Refusing a problem that cannot fit, before the machine starts to swap."""
+
+import math
+import resource
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+import psutil
+
+from nonlocalx.core.errors import InputError
+from nonlocalx.solvers.equation import Equation
+
+_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_at_hand(comm: MPI.Comm) -> float:
+    """The bytes that are free on all machines of the run, within a container's limit and `ulimit -v`."""
+    free = float(psutil.virtual_memory().available)
+    for name in _LIMIT_FILES:
+        with suppress(OSError, ValueError):
+            free = min(free, int(Path(name).read_text()))
+    machines = dict(comm.allgather((MPI.Get_processor_name(), free)))
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return comm.bcast(min(sum(machines.values()), comm.size * limit if limit > 0 else math.inf))
+
+
+def require_memory(key: str, equation: Equation, dim: int, unknowns: float, comm: MPI.Comm) -> None:
+    needed, free = float(unknowns) * equation.bytes_per_unknown[dim - 1], memory_at_hand(comm)
+    if needed > free:
+        raise InputError(
+            f"{key}: {unknowns:.3g} unknowns need about {needed / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB are "
+            "at hand; use a coarser mesh"
+        )

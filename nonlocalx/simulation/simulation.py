@@ -1,0 +1,173 @@
+"""One equation on one mesh, from set-up to result. It knows nothing of files."""
+
+import platform
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any, Self
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from nonlocalx import __version__
+from nonlocalx.core import checks
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import anywhere
+from nonlocalx.forms.assembly import assign
+from nonlocalx.meshes.periodic import periodic_space, unroll
+from nonlocalx.solvers.equation import Equation
+from nonlocalx.solvers.stepping import Time, march
+from nonlocalx.solvers.steps import State
+
+from .measures import checked_probes, figures, l2_error, probed
+from .memory import require_memory
+from .result import Result
+
+FORMAT = 1
+
+
+@dataclass(kw_only=True)
+class Output:
+    """The `[output]` table of a case file."""
+
+    probes: Sequence[Any] = ()
+    every: int | None = None
+    times: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        self.probes = checked_probes(self.probes)
+        if self.every is not None:
+            self.every = checks.integer("output.every", self.every)
+        times = checks.sequence("output.times", self.times, "[0.1, 0.5]")
+        self.times = sorted(checks.number("output.times", each, least=0) for each in times)
+
+    def check_against(self, time: Time | None) -> None:
+        if self.times and (time is None or self.times[-1] > time.end * (1 + 1e-12)):
+            raise InputError(f"output.times: {self.times[-1]:g} is after time.end; remove it, or run for longer")
+
+
+class Simulation:
+    def __init__(
+        self,
+        equation: Equation,
+        mesh: Mesh,
+        time: Time | None,
+        output: Output,
+        *,
+        degree: int = 1,
+        periodic: bool = False,
+    ) -> None:
+        self.time, self.output, self.comm = time, output, mesh.comm
+        self.seconds = {"mesh": 0.0, "setup": 0.0, "solve": 0.0}
+        self.earlier = {"newton_iterations": 0, "linear_iterations": 0}
+        """The counts of the run that this one continues."""
+        with self.timed("setup"):
+            dim, degree = mesh.topology.dim, checks.integer("domain.degree", degree)
+            if mesh.geometry.dim != dim:
+                raise InputError(f"domain: a {dim}D mesh in {mesh.geometry.dim}D space is not supported; flatten it")
+            if mesh.geometry.x.dtype != np.float64:
+                raise InputError("domain: the mesh is in single precision; create it with dtype=numpy.float64")
+            equation.check_dimension(dim)
+            equation.check_method(degree, time is not None)
+            output.check_against(time)
+            self._ordinary = fem.Function(fem.functionspace(mesh, ("Lagrange", degree)))
+            self._u = fem.Function(periodic_space(mesh, degree)) if periodic else self._ordinary
+            V = self._u.function_space
+            require_memory("domain", equation, dim, V.dofmap.index_map.size_global, self.comm)
+            probed(self._ordinary, output.probes)
+            self.problem = problem = equation.discretise(V)
+            if not anywhere(self.comm, not problem.fixed.all()):
+                raise InputError("domain: the mesh has no unknown off the boundary; use more cells or a smaller size")
+            problem.prepare(time.end if time else 0.0)
+            zero = np.zeros(len(problem.fixed))
+            self.state = State(problem.initial_state() if time else zero, zero)
+            self.history: dict[str, list[float]] = {}
+            if time:
+                self._record(newton_iterations=0)
+
+    @contextmanager
+    def timed(self, phase: str) -> Iterator[None]:
+        start = perf_counter()
+        yield
+        self.seconds[phase] += perf_counter() - start
+
+    def _record(self, newton_iterations: int) -> None:
+        row = {"time": self.state.t, **figures(self.problem, self.state.u), "newton_iterations": newton_iterations}
+        for key, value in row.items():
+            self.history.setdefault(key, []).append(value)
+
+    def steps(self) -> Iterator[bool]:
+        """Solve. After each step, or the steady solve, yield whether the state is one to be saved."""
+        problem = self.problem
+        if self.time is None:
+            with self.timed("solve"):
+                self.state.u = problem.solve_steady()
+                self._record(problem.newton_iterations)
+            yield True
+            return
+        steps = march(problem, self.time, self.state, self.output.every or 0, self.output.times)
+        while True:
+            with self.timed("solve"):
+                before = problem.newton_iterations
+                if (is_saved := next(steps, None)) is None:
+                    return
+                self._record(problem.newton_iterations - before)
+            yield is_saved
+
+    def run(self) -> Self:
+        """Solve to the end."""
+        for _ in self.steps():
+            pass
+        return self
+
+    def function(self, values: np.ndarray | None = None) -> fem.Function:
+        """The present state, or other values, in an ordinary space even if the problem is periodic."""
+        assign(self._u, self.state.u if values is None else values)
+        if self._u is not self._ordinary:
+            unroll(self._u, self._ordinary)
+        return self._ordinary.copy()  # copies share their communicators, and so any number can be kept
+
+    def counts(self) -> dict[str, int]:
+        return {key: count + getattr(self.problem, key) for key, count in self.earlier.items()}
+
+    def result(self) -> Result:
+        problem, state, u = self.problem, self.state, self.function()
+        problem.clock.value = state.t
+        summary: dict[str, Any] = {
+            "format": FORMAT,
+            "dofs": problem.V.dofmap.index_map.size_global,
+            "ranks": self.comm.size,
+            "time": state.t,
+            **figures(problem, state.u),
+            "probes": probed(u, self.output.probes),
+            **({} if problem.exact is None else {"l2_error": l2_error(problem, u)}),
+            **problem.details(state.longest_step),
+            **{
+                key: getattr(state, key)
+                for key in ("steps", "retried_steps", "rejected_steps", "damped_steps")
+                if self.time
+            },
+            **self.counts(),
+            "seconds": self.seconds | {"total": sum(self.seconds.values())},
+            "versions": _versions(),
+        }
+        result = Result(u, summary, self.history)
+        result.modes = [self.function(mode) for mode in problem.modes]
+        return result
+
+
+def _versions() -> dict[str, str]:
+    return {
+        "nonlocalx": __version__,
+        "python": platform.python_version(),
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": "{} {}".format(*MPI.get_vendor()[:1], ".".join(map(str, MPI.get_vendor()[1]))),
+        "numpy": np.__version__,
+    }

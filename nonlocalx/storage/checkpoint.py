@@ -1,0 +1,68 @@
+"""Checkpoints: one numpy archive, which knows its unknowns by their coordinates and so fits any number of ranks."""
+
+import json
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nonlocalx.core.errors import InputError
+
+from .folder import Series
+from .writing import replacing
+
+FORMAT = 1
+NAME = "checkpoint.npz"
+
+
+@dataclass
+class Checkpoint:
+    points: np.ndarray
+    u: np.ndarray
+    change: np.ndarray
+    history: dict[str, list[float]]
+    state: dict[str, Any]
+    counts: dict[str, int]
+    series: Series
+
+    def write(self, folder: Path) -> None:
+        header = {"format": FORMAT, "state": self.state, "counts": self.counts, "series": self.series}
+        arrays: dict[str, Any] = {f"history_{key}": np.array(values) for key, values in self.history.items()}
+        with replacing(folder / NAME) as draft:
+            np.savez(draft, header=json.dumps(header), points=self.points, u=self.u, change=self.change, **arrays)
+
+    @classmethod
+    def read(cls, folder: Path) -> "Checkpoint | None":
+        if not (folder / NAME).exists():
+            return None
+        try:
+            with np.load(folder / NAME, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].item())
+                if header["format"] == FORMAT:
+                    history = {key[8:]: archive[key].tolist() for key in archive if key.startswith("history_")}
+                    series = [(time, name) for time, name in header["series"]]
+                    return cls(
+                        archive["points"],
+                        archive["u"],
+                        archive["change"],
+                        history,
+                        header["state"],
+                        header["counts"],
+                        series,
+                    )
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            raise InputError(f"--resume: {folder / NAME} is damaged; start again with --overwrite") from None
+        raise InputError(
+            f"--resume: {folder / NAME} has format {header['format']}, from a later release; upgrade nonlocalx"
+        )
+
+    def places_of(self, points: np.ndarray) -> np.ndarray:
+        """Where each of the same unknowns, in another order, is in the checkpoint."""
+        from scipy.spatial import KDTree
+
+        distances, nearest = KDTree(self.points).query(points)
+        if len(points) != len(self.points) or distances.max() > 1e-12 * abs(points).max():
+            raise InputError("--resume: the mesh is not that of the checkpoint; start a new run")
+        return nearest

@@ -1,0 +1,1 @@
+"""Many runs at once: convergence studies and the papers' experiments."""

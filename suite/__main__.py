@@ -1,7 +1,0 @@
-"""`python -m nonlocalx`."""
-
-import sys
-
-from .cli import main
-
-sys.exit(main())
