@@ -97,6 +97,19 @@ def barenblatt(cells):
     return timed(equation, lambda n: nx.meshes.rectangle(SQUARE, n), 8, cells, nx.Time(end=0.2, steps=20))
 
 
+def heat(size, steps, keys):
+    equation = nx.FractionalHeat(s=0.6, initial="0.5*sin(2*pi*x)*cos(pi*y)*(1 - x^2 - y^2)", **keys)
+    return timed(equation, nx.meshes.disc, 0.1, size, nx.Time(end=5, steps=steps))
+
+
+def beside_terms(size, kind):
+    if kind == "potential":
+        equation = nx.FractionalEigen(s=0.4, potential="200*(x^2 + y^2)")
+    else:
+        equation = nx.FractionalPoisson(s=0.4, source=1, convection=["5*u", "0"])
+    return timed(equation, nx.meshes.disc, 0.1, size)
+
+
 result = globals()[sys.argv[1]](*map(json.loads, sys.argv[2:]))
 result["megabytes"] = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6)
 if MPI.COMM_WORLD.rank == 0:

@@ -133,7 +133,25 @@ def barenblatt():
     yield "Barenblatt, 256², 20 steps", cost(run), f"{run['newton_iterations']} Newton iterations"
 
 
-BENCHMARKS = {each.__name__.replace("_", "-"): each for each in (fowler, interval, disc, p_laplace, barenblatt)}
+def terms():
+    size, linear = 0.0245, {"diffusivity": 0.01}
+    further = {"Allen–Cahn": {"reaction": "u - u^3"}, "Caputo, α = 0.5": {"caputo": 0.5}}
+    for name, steps in (("Allen–Cahn", 50), ("Caputo, α = 0.5", 50), ("Caputo, α = 0.5", 400)):
+        plain, run = fastest(
+            *((("heat", size, steps, json.dumps(keys)), {}) for keys in (linear, linear | further[name]))
+        )
+        yield (
+            f"Fractional heat, disc, {run['dofs']:,} nodes, {steps} steps, {name}",
+            f"{run['seconds']:.3g} s",
+            f"the linear run {plain['seconds']:.3g} s: {run['seconds'] / plain['seconds']:.2f} times as long",
+        )
+    for kind in ("potential", "convection"):
+        runs = [measure("beside_terms", each, json.dumps(kind)) for each in (0.05, 0.025, 0.0125)]
+        nodes, counts = (", ".join(f"{run[key]:,}" for run in runs) for key in ("dofs", "linear_iterations"))
+        yield f"Fractional, disc, s = 0.4, with {kind}", f"{counts} iterations", f"on {nodes} nodes"
+
+
+BENCHMARKS = {each.__name__.replace("_", "-"): each for each in (fowler, interval, disc, p_laplace, barenblatt, terms)}
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("names", nargs="*", choices=BENCHMARKS, metavar="NAME", help=", ".join(BENCHMARKS))

@@ -1,5 +1,7 @@
 """Forms that are compiled once and assembled often. Vectors are numpy arrays of a rank's own unknowns."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -16,13 +18,18 @@ from .compiler import compiled_expression, compiled_form
 
 def owned(u: fem.Function) -> np.ndarray:
     """A view of the values that this rank owns."""
-    return u.x.array[: u.function_space.dofmap.index_map.size_local]
+    return u.x.array[: u.x.index_map.size_local * u.x.block_size]
 
 
 def assign(u: fem.Function, values: np.ndarray) -> None:
     """Set the owned values, and bring the ghosts up to date."""
     u.x.array[: len(values)] = values
     u.x.scatter_forward()
+
+
+def interleaved(components: list[np.ndarray]) -> np.ndarray:
+    """The array of a blocked space, from those of its components."""
+    return components[0] if len(components) == 1 else np.column_stack(components).ravel()
 
 
 def dof_points(V: fem.FunctionSpace) -> np.ndarray:
@@ -34,7 +41,7 @@ def require_finite(key: str, values: np.ndarray, V: fem.FunctionSpace, where: np
     """Return the values, unless one of those marked by `where` is not finite."""
     is_bad = where & ~np.isfinite(values)
     if anywhere(V.mesh.comm, is_bad.any()):
-        point = least_at(V.mesh.comm, -1.0 * is_bad, dof_points(V))[1]
+        point = least_at(V.mesh.comm, -1.0 * is_bad, dof_points(V).repeat(V.dofmap.index_map_bs, axis=0))[1]
         raise InputError(f"{key} is not finite near {place(point)}{when}; change it, or guard it with where(...)")
     return values
 
@@ -82,27 +89,43 @@ class SparseMatrix:
     of rounding, so that stiff diffusion without a boundary value cannot make the matrix singular.
     """
 
-    def __init__(self, form: fem.Form, fixed: np.ndarray, floating: np.ndarray | None = None) -> None:
-        V = form.function_spaces[0]
-        self._buffer = fem.create_matrix(form)
+    def __init__(
+        self,
+        form: fem.Form,
+        fixed: np.ndarray,
+        floating: np.ndarray | None = None,
+        patterns: Sequence[fem.Form] = (),
+    ) -> None:
+        """The pattern also holds those of the forms in `patterns`, which may reach across facets."""
+        V, self.patterns = form.function_spaces[0], patterns
+        pattern = fem.create_sparsity_pattern(form)
+        for each in patterns:
+            if fem.IntegralType.interior_facet in each.integral_types:
+                fem.build_sparsity_pattern(pattern, each)
+        pattern.finalize()
+        self._buffer, self._width = la.matrix_csr(pattern), (width := V.dofmap.index_map_bs)
         columns_map, size = self._buffer.index_map(1), len(fixed)
-        starts = self._buffer.indptr[: size + 1]
-        self.count = int(starts[-1])
-        rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
-        columns = self._buffer.indices[: self.count]
+        self._starts = self._buffer.indptr[: size // width + 1]
+        self.count = int(self._starts[-1]) * width**2
+        rows = np.repeat(np.arange(size // width, dtype=np.int32), np.diff(self._starts))
+        columns = self._buffer.indices[: len(rows)]
+        numbers = columns_map.local_to_global(columns)
+        if width > 1:  # each entry of the pattern is a block
+            i, j = np.divmod(np.arange(width**2), width)
+            rows, columns, numbers = (
+                (width * a[:, None] + k).ravel() for a, k in ((rows, i), (columns, j), (numbers, j))
+            )
         self._diagonal = np.flatnonzero(rows == columns)
         self._ones, self._raised = self._diagonal[fixed], self._diagonal[slice(0) if floating is None else floating]
 
-        is_fixed = la.vector(columns_map)
+        is_fixed = la.vector(columns_map, width)
         is_fixed.array[:size] = fixed
         is_fixed.scatter_forward()
         dropped = (fixed[rows] | (is_fixed.array > 0)[columns]) & (rows != columns)
-        rows = np.where(dropped, -1, rows + columns_map.local_range[0])  # PETSc ignores negative indices
-        sizes = (size, columns_map.size_global)
+        rows = np.where(dropped, -1, rows + width * columns_map.local_range[0])  # PETSc ignores negative indices
+        sizes = (size, width * columns_map.size_global)
         self.mat = PETSc.Mat().createAIJ((sizes, sizes), nnz=0, comm=petsc_comm(V.mesh.comm))
-        self.mat.setPreallocationCOO(
-            rows.astype(PETSc.IntType), columns_map.local_to_global(columns).astype(PETSc.IntType)
-        )
+        self.mat.setPreallocationCOO(rows.astype(PETSc.IntType), numbers.astype(PETSc.IntType))
         self.diagonal = np.ones(size)
 
     def entries(self, form: fem.Form) -> np.ndarray:
@@ -115,6 +138,21 @@ class SparseMatrix:
     def diagonal_of(self, entries: np.ndarray) -> np.ndarray:
         return entries[self._diagonal]
 
+    def scales_of(self, entries: np.ndarray) -> np.ndarray:
+        """Half the sum of each row's moduli. For diffusion that is the diagonal."""
+        blocks = abs(entries).reshape(-1, self._width, self._width)
+        sums = blocks.sum(axis=2) if self._width > 1 else blocks.ravel()
+        return np.add.reduceat(sums, self._starts[:-1]).ravel() / 2 if self.count else np.zeros(0)
+
+    def add_block(self, entries: np.ndarray, row: int, column: int, diagonal: np.ndarray, factor: np.ndarray) -> None:
+        """Add the first unknown's block of `diagonal` to another block, with its columns multiplied by `factor`."""
+        if factor.ndim:
+            spread = la.vector(self._buffer.index_map(1))
+            spread.array[: len(factor)] = factor
+            spread.scatter_forward()
+            factor = spread.array[self._buffer.indices[: self._starts[-1]]]
+        entries[row * self._width + column :: self._width**2] += factor * diagonal[:: self._width**2]
+
     def set(self, entries: np.ndarray) -> None:
         entries[self._ones] = 1
         entries[self._raised] *= 1 + 16 * np.finfo(float).eps
@@ -125,7 +163,7 @@ class SparseMatrix:
 def assembled(form: ufl.Form, V: fem.FunctionSpace) -> PETSc.Mat:
     """The matrix of a bilinear form, with no unknown fixed."""
     compiled = compiled_form(form, V.mesh)
-    matrix = SparseMatrix(compiled, np.zeros(V.dofmap.index_map.size_local, dtype=bool))
+    matrix = SparseMatrix(compiled, np.zeros(V.dofmap.index_map.size_local, dtype=bool).repeat(V.dofmap.index_map_bs))
     matrix.set(matrix.entries(compiled))
     return matrix.mat
 

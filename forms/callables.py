@@ -20,7 +20,7 @@ _UNKNOWN = ("u", "uh", "u_h", "un", "u_n", "u_old", "sol", "solution", "state", 
 _TIME = ("t", "time")
 
 
-def _required(function: Callable[..., Any]) -> list[str]:
+def parameter_names(function: Callable[..., Any]) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
     return [each.name.lower() for each in parameters if each.default is each.empty]
 
@@ -28,7 +28,7 @@ def _required(function: Callable[..., Any]) -> list[str]:
 def check_parameters(key: str, function: Callable[..., Any], variables: str) -> None:
     """Refuse parameters whose names ask for something else than they get, or give notice if a name may be a dummy."""
     try:
-        names = _required(function)
+        names = parameter_names(function)
     except ValueError:  # a built-in function may have no signature
         return
     takes = f"{key}: the callable takes ({', '.join(names)})"
@@ -36,7 +36,10 @@ def check_parameters(key: str, function: Callable[..., Any], variables: str) -> 
         if names and names[0] != variables[0] and names[0] in ("x", "u", *_TIME):
             notice(MPI.COMM_WORLD, f"{takes}, and gets the value of {variables[0]} in that place")
     elif any(name in _UNKNOWN for name in names):
-        raise InputError(f"{takes}, but gets only the position and the time; {key} cannot depend on the solution")
+        raise InputError(
+            f"{takes}, but gets only the position and the time; "
+            + ("give the part that depends on u as the reaction" if key == "model.source" else f"{key} cannot use u")
+        )
     elif names and names[0] in _TIME:
         raise InputError(f"{takes}, but gets the position first; write it as lambda x, t: ...")
     elif names[1:] == ["y"]:
@@ -46,8 +49,8 @@ def check_parameters(key: str, function: Callable[..., Any], variables: str) -> 
 def called(key: str, function: Callable[..., Any], *arguments: Expr, least: int = 0) -> Any:
     """What a callable builds from as many of the arguments as it requires, and at least `least`."""
     if least < len(arguments):
-        arguments = arguments[: len(_required(function))]
-    gets = "its one unknown" if least else "the vector x, or x and t,"
+        arguments = arguments[: len(parameter_names(function))]
+    gets = "its arguments" if least else "the vector x, or x and t,"
     remedy = f"it gets {gets} as UFL, and must build UFL, as with ufl.sin and ufl.conditional; or give a formula"
     try:
         with _without_values(arguments):
@@ -56,7 +59,7 @@ def called(key: str, function: Callable[..., Any], *arguments: Expr, least: int 
         raise
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(f"{key}: the callable failed ({error}); {remedy}") from error
-    numbers = extract_type(result, ufl.classes.RealValue) if isinstance(result, Expr) else [result]
+    numbers = extract_type(result, ufl.classes.RealValue) if isinstance(result, Expr | ufl.Form) else [result]
     if any(isinstance(each, float | Expr) and math.isnan(each) for each in numbers):
         raise InputError(f"{key}: the callable takes an argument for a plain number; {remedy}")
     return result

@@ -14,12 +14,13 @@ from ufl.core.expr import Expr
 
 from nonlocalx.core.checks import number
 from nonlocalx.core.errors import InputError
-from nonlocalx.core.formula import Formula, Tree
+from nonlocalx.core.formula import INTEGRALS, Formula, Tree
 
 from . import functions
-from .callables import called, check_parameters
-from .evaluation import evaluated
+from .callables import called, check_parameters, parameter_names
+from .evaluation import evaluated as evaluated
 from .foreign import on_mesh
+from .integrals import Integral
 
 
 @runtime_checkable
@@ -71,12 +72,44 @@ def in_space(key: str, value: Coefficient, V: fem.FunctionSpace, t: Expr) -> Exp
     return _expression(key, value, V.mesh, {"t": t}, degree=V.ufl_element().degree)
 
 
-def in_unknown(value: Coefficient, mesh: Mesh, t: Expr, **unknown: Expr) -> Expr:
-    """A coefficient in one unknown, given by its name. A callable gets that unknown."""
-    key = f"model: the coefficient in {', '.join(unknown)}"
+def in_unknown(value: Coefficient, mesh: Mesh, t: Expr, /, **unknowns: Expr) -> Expr:
+    """A coefficient in the first of these unknowns, which a callable gets. Integrals are over the one called u."""
+    name, unknown = next(iter(unknowns.items()))
+    key = f"model: the coefficient in {name}"
     if _is_callable(value):
-        value = called(key, value, *unknown.values(), least=len(unknown))
-    return _expression(key, value, mesh, {"t": t, **unknown})
+        value = called(key, value, unknown, least=1)
+    return _expression(key, value, mesh, {"t": t, **unknowns})
+
+
+def checked_in_state(key: str, value: Any) -> Any:
+    """As `checked`, for a coefficient in u, x and t, or a list of them."""
+    if isinstance(value, list | tuple):
+        return [checked_in_state(key, each) for each in value]
+    return value if _is_callable(value) else checked(key, value, "uxyzt" + INTEGRALS)
+
+
+def uses_u(value: Any) -> bool:
+    """Whether this is a formula or a callable in u, and not in x and t only."""
+    return isinstance(value, Formula) or (_is_callable(value) and "u" in parameter_names(value))
+
+
+def in_state(key: str, value: Any, V: fem.FunctionSpace, t: Expr, u: Expr, *, is_vector: bool = False) -> Expr:
+    """A coefficient in u, x and t. A callable's parameters get them by those names, or else in that order."""
+    if _is_callable(value):
+        given = {"u": u, "x": ufl.SpatialCoordinate(V.mesh), "t": t}
+        names = parameter_names(value)
+        arguments = [given[name] for name in names] if set(names) <= set(given) else [*given.values()][: len(names)]
+        value = called(key, value, *arguments, least=len(arguments))
+    if is_vector:
+        is_listed = isinstance(value, list | tuple) or (isinstance(value, Expr) and value.ufl_shape)
+        return ufl.as_vector([in_state(key, each, V, t, u) for each in (value if is_listed else [value])])
+    if isinstance(value, list | tuple):
+        raise InputError(f"{key} must be one formula, not a list")
+    if isinstance(value, Formula) and u.ufl_shape and "u" in value.names:
+        raise InputError(f"{key}: with several unknowns, give a callable such as lambda u: -u[0]")
+    if isinstance(value, Sampled):
+        return value.on(V, key)
+    return _expression(key, value, V.mesh, {"t": t, "u": u}, degree=V.ufl_element().degree)
 
 
 def _is_callable(value: Coefficient) -> TypeGuard[Callable[..., Any]]:
@@ -93,10 +126,6 @@ def _expression(key: str, value: Any, mesh: Mesh, variables: dict[str, Expr], *,
     if not isinstance(value, Formula):
         return fem.Constant(mesh, float(value))
     variables |= dict(zip("xyz", ufl.SpatialCoordinate(mesh), strict=False))
-    if missing := value.names - variables.keys():
-        dim = mesh.geometry.dim
-        known = " and ".join(f"{name} = x[{axis}]" for axis, name in enumerate("xyz"[:dim]))
-        raise InputError(f"{value.key}: a {dim}D domain has no coordinate {min(missing)}; it has only {known}")
 
     @cache
     def condition(tree: Tree) -> Expr:
@@ -107,12 +136,24 @@ def _expression(key: str, value: Any, mesh: Mesh, variables: dict[str, Expr], *,
                 return _LOGIC[name](*map(condition, operands))
         return ufl.ne(lower(tree), 0)
 
+    @cache
+    def integral(tree: Tree) -> Expr:
+        return Integral(mesh, lower(tree))
+
     def lower(tree: Tree) -> Expr:
         match tree:
-            case str():
+            case str() if tree in variables:
                 return variables[tree]
+            case str():
+                dim = mesh.geometry.dim
+                known = " and ".join(f"{name} = x[{axis}]" for axis, name in enumerate("xyz"[:dim]))
+                raise InputError(f"{value.key}: a {dim}D domain has no coordinate {tree}; it has only {known}")
+            case ("integral", integrand):
+                return integral(integrand)
             case ("^", base, float(power)) if power in range(1, 9):
                 return lower(base) ** int(power)
+            case ("/", above, below) if _can_overflow(below):
+                return functions.quotient(lower(above), lower(below))
             case ("where", test, then, otherwise):
                 return ufl.conditional(condition(test), lower(then), lower(otherwise))
             case (name, *_) if name in _COMPARISONS or name in _LOGIC:
@@ -122,6 +163,10 @@ def _expression(key: str, value: Any, mesh: Mesh, variables: dict[str, Expr], *,
         return fem.Constant(mesh, tree)  # so that another number compiles nothing
 
     return lower(value.tree)
+
+
+def _can_overflow(tree: Tree) -> bool:
+    return isinstance(tree, tuple) and (tree[0] in ("exp", "cosh", "sinh") or any(map(_can_overflow, tree[1:])))
 
 
 def depends_on(expression: Expr, terminal: Expr) -> bool:
@@ -148,21 +193,3 @@ def separated(expression: Expr, t: Expr) -> tuple[Expr, Expr] | None:
         if first and second:
             return join(first[0], second[0]), join(first[1], second[1])
     return None
-
-
-class ScalarFunction:
-    """A coefficient in one real variable s, with its derivative. Outside its domain it is NaN."""
-
-    def __init__(self, value: Coefficient, mesh: Mesh, t: Expr) -> None:
-        self._s = fem.Constant(mesh, 0.0)
-        s = ufl.variable(self._s)
-        expression = in_unknown(value, mesh, t, s=s)
-        self._value, self._slope = expand_derivatives(expression), expand_derivatives(ufl.diff(expression, s))
-
-    def __call__(self, s: float) -> float:
-        self._s.value = s
-        return evaluated(self._value)
-
-    def slope(self, s: float) -> float:
-        self._s.value = s
-        return evaluated(self._slope)

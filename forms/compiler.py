@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_type
 from ufl.corealg.dag_traverser import DAGTraverser
+from ufl.domain import extract_domains
 
 from nonlocalx.core.cache import cache_folder
 
@@ -65,5 +66,7 @@ def compiled_expression(expression: ufl.core.expr.Expr, mesh: Mesh, points: np.n
     # FFCx would tell variables apart by their running numbers, and so compile the same expression for every problem.
     if variables := extract_type(expression, ufl.classes.Variable):
         expression = ufl.replace(expanded(expression, mesh), {each: each.ufl_operands[0] for each in variables})
+    if not extract_domains(expression):
+        expression = fem.Constant(mesh, 1.0) * expression
     with _sole_compiler(mesh.comm, expression) as options:
         return fem.Expression(expression, points, comm=mesh.comm, jit_options=options)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from ufl import classes
+from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.expr import Expr
 from ufl.utils.stacks import StackDict
 
@@ -29,6 +30,11 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.OrCondition: np.logical_or,
     classes.NotCondition: np.logical_not,
 }
+
+
+def scalar(expression: Expr) -> Expr:
+    """The expression with its derivatives and its sums over indices written out, as `sampled` needs it."""
+    return expand_indices(expand_derivatives(expression))
 
 
 def evaluated(expression: Expr) -> float:

@@ -14,9 +14,8 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from .coefficients import depends_on
-
-_INSIDE = 1 - 1e-9  # the rule stays just inside its cell, so that it sees a jump in x from the cell's own side
+# The rule stays inside its cell, so that it sees a jump in x from the cell's own side. FFCx would round less away.
+_INSIDE = 1 - 1e-4
 
 
 def closed_measure(V: fem.FunctionSpace) -> ufl.Measure:
@@ -44,8 +43,10 @@ def with_ramps(coefficient: Expr, u: ufl.classes.Variable, frozen: Expr, V: fem.
 
     `frozen` has the value of u. The heights of the jumps are taken from it, so that they are not differentiated.
     """
-    nodes = ufl.corealg.traversal.unique_pre_traversal(coefficient)
-    tests = [each for each in nodes if isinstance(each, _ORDERS | _EQUALITIES) and depends_on(each, u)]
+    nodes = ufl.corealg.traversal.unique_pre_traversal
+    tests = [each for each in nodes(coefficient) if isinstance(each, _ORDERS | _EQUALITIES)]
+    tests = [test for test in tests if any(each is u for each in nodes(test))]
+    tests = [test for test in tests if test not in nodes(u)]
     always, never = ufl.lt(0, 1), ufl.lt(1, 0)
     apart = {
         each: always if isinstance(each, ufl.classes.NE) else never for each in tests if isinstance(each, _EQUALITIES)

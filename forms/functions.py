@@ -30,6 +30,7 @@ def _from_library(name: str, slope: Callable[[Expr], Any]) -> type[LibraryFuncti
     members = {"__slots__": (), "__init__": initialise, "derivative": lambda self: slope(*self.ufl_operands)}
     kind = ufl_type()(type(f"Library{name.title()}", (LibraryFunction,), members))
     lnodes._ufl_call_lookup[kind] = lambda _, argument: lnodes.MathFunction(name, [argument])
+    ufl.classes.all_ufl_classes.add(kind)
     for algorithm in (MultiFunction, Transformer):  # their tables have a row for each type known at their first use
         algorithm._handlers_cache.clear()
     return kind
@@ -54,6 +55,11 @@ def sech(a: Expr) -> Expr:
 
 def csch(a: Expr) -> Expr:
     return ufl.conditional(a * a > _OVERFLOW**2, 0.0, 1 / ufl.sinh(a))
+
+
+def quotient(a: Expr, b: Expr) -> Expr:
+    """a/b, where b may overflow, as in a logistic switch. The derivative of a plain quotient is then ∞/∞."""
+    return ufl.conditional(abs(b) > 1e150 * (1 + abs(a)), 0.0, a / b)
 
 
 def mod(a: Expr, b: Expr) -> Expr:

@@ -21,9 +21,9 @@ def p_flux(gradient: Expr, p: Expr, epsilon: Expr | float = 1e-140) -> Expr:
 class PLaplaceForms:
     """G(w)_i = ∫ p_flux(∇w)·∇φ_i and its Jacobians, for the values that `w`, `p` and `epsilon` hold."""
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self._V, mesh = V, V.mesh
-        self.w = fem.Function(V)
+    def __init__(self, w: fem.Function) -> None:
+        self.w, self._V = w, (V := w.function_space)
+        mesh = V.mesh
         self.p, self.epsilon, self.is_exact = (fem.Constant(mesh, 0.0) for _ in range(3))
         is_flat = V.ufl_element().degree == 1 and mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         self._degree = 1 if is_flat else 2 * V.ufl_element().degree

@@ -33,6 +33,12 @@ VTK_NAMES = {
 """meshio's names for degree 1 and 2."""
 
 
+def _named(values: np.ndarray, u: fem.Function) -> dict[str, np.ndarray]:
+    """The components of a vector are u_0, u_1, …, and u is then the first."""
+    components = {f"u_{k}": values[k :: u.x.block_size] for k in range(u.x.block_size)} if u.ufl_shape else {}
+    return {"u": values[:: u.x.block_size]} | components
+
+
 @dataclass(frozen=True)
 class Field:
     """Named values at `points`, the unknowns of a Lagrange space. `cells` lists each cell's in DOLFINx's order."""
@@ -48,15 +54,15 @@ class Field:
     @classmethod
     def local(cls, u: fem.Function) -> Self:
         """This rank's cells. The space must not be periodic."""
-        return replace(cls._of(u.function_space, is_whole=False), values={"u": u.x.array})
+        return replace(cls._of(u.function_space, is_whole=False), values=_named(u.x.array, u))
 
     @classmethod
     def gathered(cls, u: fem.Function) -> Self:
         """The whole function, on every rank, with every cell the right way round."""
         V = u.function_space
         field = cls._of(V, is_whole=True)
-        values = joined(V.mesh.comm, u.x.array[: V.dofmap.index_map.size_local].copy())
-        return replace(field._mirrored(field._is_inverted()), values={"u": values})
+        values = joined(V.mesh.comm, u.x.array[: V.dofmap.index_map.size_local * u.x.block_size].copy())
+        return replace(field._mirrored(field._is_inverted()), values=_named(values, u))
 
     @classmethod
     def _of(cls, V: fem.FunctionSpace, *, is_whole: bool) -> Self:

@@ -1,5 +1,6 @@
 """Periodic functions on an interval, which DOLFINx does not offer."""
 
+import basix.ufl
 import numpy as np
 from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
@@ -36,9 +37,22 @@ def periodic_space(mesh: Mesh, degree: int = 1) -> fem.FunctionSpace:
     return fem.FunctionSpace(mesh, V.ufl_element(), space)
 
 
+def blocked(V: fem.FunctionSpace, shape: tuple[int, ...]) -> fem.FunctionSpace:
+    """The space of vectors whose components lie in V, which may be periodic, in V's own numbering."""
+    if not shape:
+        return V
+    element = basix.ufl.blocked_element(V.ufl_element(), shape)
+    finite = fem.finiteelement(V.mesh.topology.cell_type, element, np.float64)._cpp_object
+    layout = cpp.fem.create_element_dof_layout(finite, [])
+    cell_dofs = cpp.graph.AdjacencyList_int32(np.array(V.dofmap.list))
+    dofmap = cpp.fem.DofMap(layout, V.dofmap.index_map, shape[0], cell_dofs, shape[0])
+    return fem.FunctionSpace(V.mesh, element, cpp.fem.FunctionSpace_float64(V.mesh._cpp_object, finite, dofmap))
+
+
 def unroll(u: fem.Function, into: fem.Function) -> None:
     """Copy `u` into the ordinary space of its degree, where each end has an unknown of its own."""
-    into.x.array[into.function_space.dofmap.list] = u.x.array[u.function_space.dofmap.list]
+    target, source = (each.x.array.reshape(-1, u.x.block_size) for each in (into, u))
+    target[into.function_space.dofmap.list] = source[u.function_space.dofmap.list]
 
 
 def is_periodic(V: fem.FunctionSpace) -> bool:

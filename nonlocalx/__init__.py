@@ -15,7 +15,7 @@ from nonlocalx.core.errors import InputError, SolveError
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from nonlocalx import meshes, operators
+    from nonlocalx import meshes, operators, terms
     from nonlocalx.inputs.data import Data
     from nonlocalx.runs.solving import solve_case
     from nonlocalx.simulation.api import solve
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
         NonlocalPLaplace,
         Pseudoparabolic,
         Time,
+        WeakForm,
     )
     from nonlocalx.studies.convergence import converge
 
@@ -43,11 +44,13 @@ __all__ = [
     "Result",
     "SolveError",
     "Time",
+    "WeakForm",
     "converge",
     "meshes",
     "operators",
     "solve",
     "solve_case",
+    "terms",
 ]
 
 _HOMES = {
@@ -64,7 +67,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'nonlocalx' has no attribute '{name}'")
     import_module("mpi4py.MPI")
-    if name in ("meshes", "operators"):
+    if name in ("meshes", "operators", "terms"):
         return import_module(f".{name}", __name__)
     return getattr(import_module(f".{_HOMES.get(name, 'solvers')}", __name__), name)
 

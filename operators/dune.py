@@ -1,6 +1,7 @@
 """The nonlocal term of Fowler's dune equation."""
 
 import copy
+from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
@@ -12,6 +13,7 @@ from nonlocalx.core.errors import InputError
 
 from .cells import Cells, require_space
 from .fractional import TOLERANCE, checked_tolerance
+from .nonlocal_operator import Discrete, NonlocalOperator
 from .shell import Product, on_first_rank, shell_matrix
 from .toeplitz import causal_product
 
@@ -37,6 +39,28 @@ def fowler(
         tolerance: The relative error that compression may cause on a mesh that is not uniform.
         dense: True asks for a dense matrix whatever the size, and False rules it out. Not for periodic spaces.
     """
+    return _matrix(V, order, kernel, tolerance, dense, acts_on_ends=False)
+
+
+@dataclass(frozen=True)
+class FowlerOperator(NonlocalOperator):
+    """As `fowler`, but each end of one interval may have any value, which holds beyond it too."""
+
+    takes_values = True
+
+    order: float
+    kernel: str
+
+    def on(self, V: fem.FunctionSpace) -> Discrete:
+        return Discrete(_matrix(V, self.order, self.kernel, TOLERANCE, None, acts_on_ends=True))
+
+    def finer(self, V: fem.FunctionSpace) -> PETSc.Mat:
+        return _matrix(V, self.order, self.kernel, 1e-10, None, acts_on_ends=True)
+
+
+def _matrix(
+    V: fem.FunctionSpace, order: float, kernel: str, tolerance: float, dense: bool | None, *, acts_on_ends: bool
+) -> PETSc.Mat:
     from .hierarchical import kernel_matrix
     from .kernel import Kernel
 
@@ -46,6 +70,8 @@ def fowler(
     require_space(V, "Fowler's operator", ("interval",), degrees=(1, 2))
     cells = Cells(V)
     is_periodic = not cells.fixed.any()
+    if acts_on_ends:
+        cells.fixed = np.zeros_like(cells.fixed)
     if is_truncated and not (is_periodic and cells.is_uniform):
         raise InputError('kernel = "truncated" needs periodic = true and a uniform mesh; or use kernel = "full"')
     if is_periodic and dense:

@@ -1,6 +1,8 @@
 """The integral fractional Laplacian."""
 
 import math
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from dolfinx import fem
@@ -10,8 +12,9 @@ from nonlocalx.core import checks
 from nonlocalx.core.errors import InputError
 
 from .cells import Cells, require_space
+from .nonlocal_operator import Discrete, NonlocalOperator
 from .shell import on_first_rank, shell_matrix
-from .toeplitz import fractional_entries, fractional_product
+from .toeplitz import circulant_product, fractional_entries, fractional_product, periodic_symbol
 
 TOLERANCE = 1e-5
 
@@ -23,8 +26,8 @@ def checked_tolerance(key: str, tolerance: float) -> float:
 def fractional_cells(V: fem.FunctionSpace) -> Cells:
     require_space(V, "the fractional Laplacian", ("interval", "triangle"), degrees=(1,))
     cells = Cells(V)
-    if not cells.fixed.any():
-        raise InputError("the fractional Laplacian does not support periodic spaces: u = 0 outside the domain")
+    if not (cells.fixed.any() or cells.is_uniform):
+        raise InputError("the fractional Laplacian supports a periodic space only on a uniform mesh")
     return cells
 
 
@@ -46,7 +49,10 @@ def fractional_laplacian(
     """
     s, tolerance = checks.number("s", s, above=0, below=1), checked_tolerance("tolerance", tolerance)
     cells = fractional_cells(V)
-    if cells.is_uniform and not dense:
+    if not cells.fixed.any():
+        symbol = periodic_symbol(cells, s)
+        A = shell_matrix(cells, on_first_rank(cells, lambda: lambda x, _: circulant_product(cells, symbol, x)))
+    elif cells.is_uniform and not dense:
         diagonal = fractional_entries(s, cells.volumes.mean(), 1)[0]
         product = on_first_rank(cells, lambda: fractional_product(cells, s))
         A = shell_matrix(cells, product, lambda: np.full(cells.size, diagonal))
@@ -60,3 +66,21 @@ def fractional_laplacian(
         A = kernel_matrix(cells, kernel, tolerance, dense)
     A.setOption(PETSc.Mat.Option.SPD, True)
     return A
+
+
+@dataclass(frozen=True)
+class FractionalLaplacian(NonlocalOperator):
+    """As `fractional_laplacian`."""
+
+    s: float
+    tolerance: float
+
+    @classmethod
+    def checked(cls, *, s: float, tolerance: float) -> Self:
+        return cls(checks.number("s", s, above=0, below=1), checked_tolerance("tolerance", tolerance))
+
+    def on(self, V: fem.FunctionSpace) -> Discrete:
+        from .preconditioner import FractionalPreconditioner
+
+        mat = fractional_laplacian(V, self.s, tolerance=self.tolerance)
+        return Discrete(mat, lambda eigenvalues: eigenvalues**self.s, lambda: FractionalPreconditioner(V, self.s))

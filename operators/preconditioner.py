@@ -14,6 +14,7 @@ from nonlocalx.core import checks
 from .cells import Cells
 from .fractional import fractional_cells
 from .shell import shell_matrix
+from .toeplitz import circulant_product, periodic_symbol
 
 _SPACING = 100  # the most by which one shift exceeds the one before
 
@@ -34,7 +35,8 @@ class FractionalPreconditioner:
         self._settings = settings = SimpleNamespace()  # the product reads this, and so does not own the matrix
         self.shift = shift
         cells = fractional_cells(V)
-        solve = _sine_transform(cells, s) if cells.is_uniform else _ShiftedSolves(cells, s)
+        uniform = _sine_transform if cells.fixed.any() else _fourier_transform
+        solve = uniform(cells, s) if cells.is_uniform else _ShiftedSolves(cells, s)
         self.mat = shell_matrix(cells, lambda x, transpose: solve(x, settings.shift))
         """The approximate inverse as a matrix."""
 
@@ -51,6 +53,18 @@ class FractionalPreconditioner:
         """Become the preconditioner of `ksp`."""
         ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         ksp.getPC().setPythonContext(SimpleNamespace(apply=self.mat.getPythonContext().mult))
+
+
+def _fourier_transform(cells: Cells, s: float) -> Callable[[np.ndarray, float], np.ndarray]:
+    operator = periodic_symbol(cells, s)
+    mass = cells.volumes.mean() * (2 + np.cos(2 * np.pi * np.arange(len(operator)) / len(cells))) / 3
+
+    def solve(x: np.ndarray, shift: float) -> np.ndarray:
+        symbol = operator + shift * mass
+        symbol[0] = symbol[0] or symbol[1]  # constants have no image
+        return circulant_product(cells, 1 / symbol, x) if cells.comm.rank == 0 else np.zeros_like(x)
+
+    return solve
 
 
 def _sine_transform(cells: Cells, s: float) -> Callable[[np.ndarray, float], np.ndarray]:

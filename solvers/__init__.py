@@ -9,6 +9,7 @@ from .fractional_eigen import FractionalEigen
 from .p_laplace import NonlocalPLaplace
 from .pseudoparabolic import Pseudoparabolic
 from .stepping import Time
+from .weak_form import WeakForm
 
 EQUATIONS: dict[str, type[Equation]] = {
     equation.name: equation
@@ -23,4 +24,5 @@ __all__ = [
     "NonlocalPLaplace",
     "Pseudoparabolic",
     "Time",
+    "WeakForm",
 ]

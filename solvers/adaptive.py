@@ -36,12 +36,12 @@ class AdaptiveSteps:
 
     def __init__(self, stepper: Stepper, state: State, end: float, tolerance: float, first: float | None) -> None:
         self._stepper, self._state, self._comm = stepper, state, stepper.problem.comm
-        problem, self._tolerance = stepper.problem, tolerance
+        problem, self._tolerance, self._count = stepper.problem, tolerance, stepper.problem.unknown.count
         self._allowed = tolerance if stepper.scheme.is_l_stable else max(tolerance**1.5 / 2, 1e-12)
         problem.accuracy, stepper.lag = self._allowed / 10, 2 * _SAME_TIME
         x, box = ufl.SpatialCoordinate(problem.mesh), bounding_box(problem.mesh)
         found = landmarks(problem.data(), problem.t, x, box, end, tolerance)
-        self._marks = [0.0, *found.times, end, math.inf]
+        self._switches, self._marks = [*found.switches, math.inf], [*found.bounds, math.inf]
         if not state.next_step:
             state.next_step = first or _FIRST_STEP * end
             for peak in (0.0, *found.peaks[-_MOST_PEAKS:]):
@@ -54,18 +54,18 @@ class AdaptiveSteps:
         start = min(peak, self._marks[k] - length)
         with suppress(SolveError):
             sizes = self._lesser_sizes(*self._twice(start, start + length))
-            state.largest_norm, state.largest_spread = map(max, sizes, (state.largest_norm, state.largest_spread))
+            state.scales = np.maximum(sizes, self._scales).tolist()
         self._stepper.forget()
 
     def __call__(self, target: float) -> tuple[float, np.ndarray]:
         state, scheme, t = self._state, self._stepper.scheme, self._state.t
-        mark = self._marks[bisect.bisect_right(self._marks, t * (1 + _SAME_TIME))]
-        target = mark if mark < target * (1 - _SAME_TIME) else target
+        switch = self._switches[bisect.bisect_right(self._switches, t * (1 + _SAME_TIME))]
+        target = switch if switch < target * (1 - _SAME_TIME) else target
         # A mode that grows must be followed while it is still too small to show in the error.
         longest = self._tolerance ** (1 / 3) / max(self._stepper.problem.fastest_growth(state.u), 1e-300)
         why = "the error stays above time.tolerance; the solution may blow up here"
         while (step := min(state.next_step, longest)) > _SHORTEST * max(t, 1e-6 * target):
-            end = target if t + 1.05 * step >= target else t + min(step, (target - t) / 2)
+            end = self._within_panels(t, target if t + 1.05 * step >= target else t + min(step, (target - t) / 2))
             try:
                 whole, halves = self._twice(t, end)
             except (ConvergenceError, IllPosedError) as error:
@@ -74,32 +74,45 @@ class AdaptiveSteps:
                 why, state.next_step = str(error), (end - t) / 4
             else:
                 correction = (halves - whole) / (2**scheme.order - 1)
-                largest = np.max(
-                    [
-                        self._lesser_sizes(whole, halves),
-                        self._sizes(state.u),
-                        (state.largest_norm, state.largest_spread),
-                    ],
-                    axis=0,
-                )
-                noise = _ROUNDING * largest[0] + _SOLVER * norm(self._comm, halves - state.u)
-                ratio = max(self._sizes(correction) / (self._allowed * largest + (1e-300, noise + 1e-300)))
+                largest = np.max([self._lesser_sizes(whole, halves), self._sizes(state.y), self._scales], axis=0)
+                noise = _ROUNDING * largest.max() + _SOLVER * norm(self._comm, halves[0] - state.u)
+                allowed = self._allowed * largest + noise * (np.arange(len(largest)) != largest.argmax())
+                ratio = max(self._sizes(correction) / (allowed + 1e-300))
                 factor = _SAFETY * max(ratio, 1e-10) ** (-1 / (scheme.order + 1))
                 factor = min(_GREATEST_FACTOR, max(_LEAST_FACTOR, factor))
                 state.next_step = float(max(factor * (end - t), step if factor > 1 else 0))
                 if ratio <= 1:
-                    state.largest_norm, state.largest_spread = largest.tolist()
+                    state.scales = largest.tolist()
                     return end, halves + correction if scheme.is_l_stable else (halves + whole) / 2
             state.rejected_steps += 1
         height = greatest(self._comm, abs(state.u))
+        if self._stepper.problem.may_grow and norm(self._comm, state.u) >= max(self._scales) * (1 - self._tolerance):
+            why = f"the solution blows up at about t = {t:.6g}; end the run before that"
         raise SolveError(f"the step fell to {step:.3g} with max |u| = {height:.3g}: {why}")
 
+    def _within_panels(self, t: float, end: float) -> float:
+        """The end of a step, or else the last bound up to which no panel that it enters is shorter than it."""
+        marks, first = self._marks, bisect.bisect_right(self._marks, t * (1 + _SAME_TIME))
+        shortest = marks[first] - marks[first - 1]
+        for k in range(first, bisect.bisect_left(marks, end * (1 - _SAME_TIME))):
+            shortest = min(shortest, marks[k + 1] - marks[k])
+            if min(end, marks[k + 1]) - t > shortest:
+                return marks[k]
+        return end
+
     def _twice(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
-        stepper, middle, u = self._stepper, (start + end) / 2, self._state.u
-        return stepper(start, end, u), stepper(middle, end, stepper(start, middle, u))
+        stepper, middle, y = self._stepper, (start + end) / 2, self._state.y
+        return stepper(start, end, y), stepper(middle, end, stepper(start, middle, y))
 
-    def _sizes(self, u: np.ndarray) -> np.ndarray:
-        return np.array([norm(self._comm, u), spread(self._comm, u)])
+    @property
+    def _scales(self) -> np.ndarray:
+        return np.array(self._state.scales or [0.0] * 2 * self._count)
 
-    def _lesser_sizes(self, whole: np.ndarray, halves: np.ndarray) -> list[float]:
-        return np.minimum(self._sizes(whole), self._sizes(halves)).tolist()
+    def _sizes(self, y: np.ndarray) -> np.ndarray:
+        """For each unknown, its norm and that of its departure from its mean."""
+        return np.array(
+            [size(self._comm, y[0, k :: self._count]) for k in range(self._count) for size in (norm, spread)]
+        )
+
+    def _lesser_sizes(self, whole: np.ndarray, halves: np.ndarray) -> np.ndarray:
+        return np.minimum(self._sizes(whole), self._sizes(halves))

@@ -5,7 +5,8 @@ each equation, and the Jacobian is singular to working precision. But the fluxes
 that sum shows the wrong mean, and gives the constant that mends it.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from dolfinx import fem
@@ -16,31 +17,49 @@ _PROBE = 1e-6  # the shift by which the sums' slopes are measured, relative to t
 
 
 class Balance:
-    """The floating pieces of a space: those connected parts of its mesh in which no unknown is fixed."""
+    """The floating pieces of a space: those connected parts of its mesh in which no value of an unknown is fixed.
 
-    def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray) -> None:
+    Attributes:
+        count: Of the pieces that float, for one of the unknowns at least.
+        is_floating: For each entry of a vector.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray, *, may_float: bool = True) -> None:
+        """V is the scalar space, and `fixed` interleaves the unknowns."""
         self._comm, numbering = V.mesh.comm, V.dofmap.index_map
-        pieces = _pieces(V)[slice(*numbering.local_range)]
-        count = max(self._comm.allgather(pieces.max(initial=0))) + 1
-        is_held = self._comm.allreduce(np.bincount(pieces, fixed, count)) > 0
-        self.count = int((~is_held).sum())
-        self.is_floating = ~is_held[pieces]
-        """For each owned unknown."""
-        self._pieces = (np.cumsum(~is_held) - 1)[pieces[self.is_floating]]
+        self._width = max(self._comm.allgather(len(fixed) // max(numbering.size_local, 1)))
+        pieces = _pieces(V)[slice(*numbering.local_range)] if may_float else np.zeros(numbering.size_local, dtype=int)
+        self._shape = (max(self._comm.allgather(pieces.max(initial=0))) + 1, self._width)
+        self._places = (self._width * pieces[:, None] + np.arange(self._width)).ravel()
+        self._floats = self._summed(fixed) == 0
+        self.count, self.is_floating = int(self._floats.any(axis=1).sum()), self._floats.ravel()[self._places]
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        return self._comm.allreduce(np.bincount(self._places, values, math.prod(self._shape))).reshape(self._shape)
 
     def sums(self, r: np.ndarray) -> np.ndarray:
-        """The sum of the equations of each floating piece."""
-        return self._comm.allreduce(np.bincount(self._pieces, r[self.is_floating], self.count))
+        """The sum of the equations, for each piece and each unknown; 0 where it does not float."""
+        return self._summed(r * self.is_floating)
+
+    def shifts(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each unknown, the vector that is 1 wherever it floats, and the pieces in which it does."""
+        for k in range(self._width):
+            yield 1.0 * (self.is_floating & (self._places % self._width == k)), self._floats[:, k]
 
     def excess(
         self, residual: Callable[[np.ndarray], np.ndarray], w: np.ndarray, r: np.ndarray, height: float
     ) -> np.ndarray:
         """The constant on each floating piece that, taken from w, would balance it. r is the residual at w."""
         sums, probe = self.sums(r), _PROBE * height
-        slopes = (self.sums(residual(w + probe * self.is_floating)) - sums) / probe
-        result = np.zeros_like(w)
-        result[self.is_floating] = np.where(sums == 0, 0, sums / slopes)[self._pieces]
-        return result
+        slopes = np.zeros((*self._shape, self._width))
+        for k, (shift, floats) in enumerate(self.shifts()):
+            if floats.any():
+                slopes[:, :, k] = (self.sums(residual(w + probe * shift)) - sums) / probe
+            slopes[~floats, k, k] = 1
+        try:
+            return np.linalg.solve(slopes, sums[..., None]).ravel()[self._places]
+        except np.linalg.LinAlgError:
+            return np.full_like(w, np.inf)
 
 
 def _pieces(V: fem.FunctionSpace) -> np.ndarray:

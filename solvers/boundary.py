@@ -11,11 +11,12 @@ from ufl.core.expr import Expr
 
 from nonlocalx.core import checks
 from nonlocalx.core.errors import InputError
-from nonlocalx.core.parallel import anywhere
+from nonlocalx.core.parallel import anywhere, total
 from nonlocalx.forms.assembly import NodalValues, require_finite
-from nonlocalx.forms.coefficients import checked, in_space
+from nonlocalx.forms.coefficients import checked, checked_in_state, in_space, uses_u
 from nonlocalx.meshes.periodic import is_periodic
 from nonlocalx.meshes.sides import boundary_facets, side_called, sides
+from nonlocalx.operators.nonlocal_operator import NonlocalOperator
 
 _KINDS = ("value", "flux")
 
@@ -24,8 +25,8 @@ class _OuterOnly(dict[str, Any]):
     """The table of an equation whose nonlocal operator holds u at 0 on the boundary, and can hold it nowhere else."""
 
 
-def checked_boundary(table: Any, has_exact: bool, takes_data: bool) -> dict[str, Any]:
-    """The `[boundary]` table with its formulas parsed."""
+def checked_boundary(table: Any, has_exact: bool, takes: str) -> dict[str, Any]:
+    """The `[boundary]` table with its formulas parsed. The equation `takes` "zero", "values" or "all"."""
 
     def condition(key: str, entries: Mapping[str, Any]) -> dict[str, Any]:
         checks.known_keys(key, entries, _KINDS)
@@ -37,9 +38,15 @@ def checked_boundary(table: Any, has_exact: bool, takes_data: bool) -> dict[str,
             if not has_exact:
                 raise InputError(f'{key} = "exact" needs model.exact; give the solution there')
             value = "exact"
+        elif kind == "flux":
+            value = (
+                checked_in_state(key, value) if isinstance(value, str) or uses_u(value) else checked(key, value, "xyzt")
+            )
         else:
             value = checked(key, value, "xyzt")
-        if not takes_data and (kind == "flux" or not _is_zero(value)):
+        if takes == "values" and kind == "flux":
+            raise InputError(f"{key}: this nonlocal operator needs u on and beyond each end; give a value instead")
+        if takes == "zero" and (kind == "flux" or not _is_zero(value)):
             raise InputError(
                 f"{key}: this nonlocal operator needs u = 0 on and outside the boundary; remove [boundary]"
             )
@@ -53,7 +60,7 @@ def checked_boundary(table: Any, has_exact: bool, takes_data: bool) -> dict[str,
         raise InputError(f"unknown key {checks.shown(f'boundary.{key}')}; {remedy}")
     named = {str(key): condition(f"boundary.{key}", table[key]) for key in table if key not in whole}
     conditions = (condition("boundary", whole) if whole else {}) | named
-    return conditions if takes_data else _OuterOnly(conditions)
+    return conditions if takes == "all" else _OuterOnly(conditions)
 
 
 def _is_zero(value: Any) -> bool:
@@ -81,15 +88,19 @@ class Boundary:
 
     Attributes:
         fixed: Whether each owned unknown has its value given.
-        fluxes: Pairs of a measure and the flux on it; None stands for the exact solution's flux.
+        fluxes: The key, the measure and the flux as it was given, for each flux condition.
+        data: The values, as expressions.
+        markers, tags: The boundary's facets by their condition, and the numbers that they have.
     """
 
     def __init__(self, table: Mapping[str, Any], V: fem.FunctionSpace, t: Expr, exact: Expr | None) -> None:
         mesh, self._V = V.mesh, V
         self.fixed = np.zeros(V.dofmap.index_map.size_local, dtype=bool)
-        self.fluxes: list[tuple[ufl.Measure, Expr | None]] = []
+        self.fluxes: list[tuple[str, ufl.Measure, Any]] = []
+        self.data: list[Expr] = []
+        self._is_periodic = is_periodic(V)
         self._values: list[tuple[str, np.ndarray, NodalValues | None]] = []
-        if is_periodic(V):
+        if self._is_periodic:
             if table:
                 raise InputError("boundary: a periodic domain has none; remove [boundary] or domain.periodic")
             return
@@ -108,21 +119,35 @@ class Boundary:
             inner.append(np.setdiff1d(members[members < owned], facets))
             if anywhere(mesh.comm, len(inner[tag]) > 0):
                 _require_inner_condition(table, name)
-        markers = dmesh.meshtags(mesh, mesh.topology.dim - 1, facets, tags)
-        ds = ufl.Measure("ds", mesh, subdomain_data=markers)
+        self.markers, self.tags = (
+            dmesh.meshtags(mesh, mesh.topology.dim - 1, facets, tags),
+            tuple(range(len(conditions))),
+        )
+        ds = ufl.Measure("ds", mesh, subdomain_data=self.markers)
 
         for tag, (side, condition) in enumerate(conditions.items()):
             ((kind, value),) = condition.items()
             key = f"{side}.{kind}"
-            data = None if isinstance(value, str) else in_space(key, value, V, t)
             if kind == "flux":
-                self.fluxes.append((ds(tag, degree=2 * V.ufl_element().degree + 2), data))
+                self.fluxes.append((key, ds(tag, degree=2 * V.ufl_element().degree + 2), value))
                 continue
+            self.data.append(data := exact if isinstance(value, str) else in_space(key, value, V, t))
             where = self._unknowns_on(np.union1d(facets[tags == tag], inner[tag]))
             self.fixed |= where
-            self._values.append(
-                (key, where, None if _is_zero(value) else NodalValues(exact if data is None else data, V))
-            )
+            self._values.append((key, where, None if _is_zero(value) else NodalValues(data, V)))
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the whole boundary has values."""
+        return not (self.fluxes or self._is_periodic)
+
+    def require_fit_for(self, operator: NonlocalOperator) -> None:
+        has_values = any(values is not None for *_, values in self._values)
+        if self.fluxes or (has_values and not operator.takes_values):
+            wanted = "a value on and beyond each end" if operator.takes_values else "u = 0 on and outside the boundary"
+            raise InputError(f"boundary: a nonlocal term needs {wanted}; change the conditions of its unknown")
+        if has_values and total(self._V.mesh.comm, self.fixed.sum()) > 2:
+            raise InputError("boundary: Fowler's operator takes values other than 0 only at the ends of one interval")
 
     def _unknowns_on(self, facets: np.ndarray) -> np.ndarray:
         marks = la.vector(self._V.dofmap.index_map)
@@ -131,8 +156,8 @@ class Boundary:
         return marks.array[: len(self.fixed)] > 0
 
     def values(self) -> np.ndarray:
-        """The values of the fixed unknowns at the present time."""
+        """The values at the present time, with 0 for the unknowns that are not fixed."""
         result = np.zeros(len(self.fixed))
         for key, where, values in self._values:
             result[where] = 0 if values is None else require_finite(key, values(), self._V, where)[where]
-        return result[self.fixed]
+        return result

@@ -19,22 +19,22 @@ _DOUBLINGS = 10
 def damped_step(stepper: Stepper, state: State, target: float) -> np.ndarray:
     """The scheme's own step if it can be trusted, and otherwise one that is damped."""
     problem, comm, step = stepper.problem, stepper.problem.comm, target - state.t
-    u = fixed_step(stepper, state, state.t, target, state.u)
-    size = norm(comm, u - state.u)
+    y = fixed_step(stepper, state, state.t, target, state.y)
+    size = norm(comm, (u := y[0]) - state.u)
     is_sudden = size > max(0.02 * spread(comm, u), 5 * norm(comm, state.change))
     # Later on, it is the data that have changed at some time in the step.
     if is_sudden and _is_outrun(problem, target if state.steps else 1e-6 * step, step, state.u, u):
-        u, state.reversals = _in_growing_pieces(problem, state, target), 0
+        y, state.reversals = _in_growing_pieces(problem, state, target), 0
         what = "is far longer than the solution takes to settle, so such steps are taken in pieces"
     elif not stepper.scheme.is_l_stable and _rings(problem, state, u):
-        u = fixed_step(Stepper(problem, SCHEMES["backward-euler"]), state, state.t, target, state.u)
+        y = fixed_step(Stepper(problem, SCHEMES["backward-euler"]), state, state.t, target, state.y)
         what = "rings under Crank–Nicolson, so backward Euler takes such steps; sdirk2 would not ring"
     else:
-        return u
+        return y
     if not state.damped_steps:
         notice(comm, f"the step to t = {target:.6g} {what}")
     state.damped_steps += 1
-    return u
+    return y
 
 
 def _is_outrun(problem: Discretisation, t: float, step: float, before: np.ndarray, after: np.ndarray) -> bool:
@@ -47,14 +47,25 @@ def _is_outrun(problem: Discretisation, t: float, step: float, before: np.ndarra
 def _in_growing_pieces(problem: Discretisation, state: State, target: float) -> np.ndarray:
     """Pieces that double in length, by SDIRK2; by backward Euler where even they are outrun."""
     accurate, safe = (Stepper(problem, SCHEMES[name]) for name in ("sdirk2", "backward-euler"))
-    t, u = state.t, state.u
-    for k in range(_DOUBLINGS, -1, -1):
-        end = target - (1 - 0.5**k) * (target - state.t)
-        after = fixed_step(accurate, state, t, end, u)
-        if _is_outrun(problem, end, end - t, u, after):
-            after = fixed_step(safe, state, t, end, u)
-        t, u = end, after
-    return u
+    t, y = state.t, state.y
+    for end in _doubling(t, target):
+        after = fixed_step(accurate, state, t, end, y)
+        if _is_outrun(problem, end, end - t, y[0], after[0]):
+            after = fixed_step(safe, state, t, end, y)
+        t, y = end, after
+    return y
+
+
+def graded_start(stepper: Stepper, state: State, target: float) -> np.ndarray:
+    """The first step with a memory, under which u sets out as t^α: by SDIRK2, in pieces that double in length."""
+    accurate, t, y = Stepper(stepper.problem, SCHEMES["sdirk2"], stepper.memory), state.t, state.y
+    for end in _doubling(t, target):
+        t, y = end, fixed_step(accurate, state, t, end, y)
+    return y
+
+
+def _doubling(start: float, target: float) -> list[float]:
+    return [target - (1 - 0.5**k) * (target - start) for k in range(_DOUBLINGS, -1, -1)]
 
 
 def _rings(problem: Discretisation, state: State, u: np.ndarray) -> bool:

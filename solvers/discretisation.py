@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,17 +14,21 @@ from ufl.core.expr import Expr
 
 from nonlocalx.core.lifetime import petsc_comm
 from nonlocalx.core.parallel import greatest, notice
-from nonlocalx.forms import terms
-from nonlocalx.forms.assembly import NodalValues, VectorForm, assembled, require_finite
-from nonlocalx.forms.coefficients import Sampled, evaluated, expanded, in_space, separated
+from nonlocalx.forms.assembly import NodalValues, VectorForm, interleaved, require_finite
+from nonlocalx.forms.caputo import CaputoDerivative
+from nonlocalx.forms.coefficients import expanded, in_space, in_state, uses_u
 from nonlocalx.forms.ends import nodal_values
+from nonlocalx.forms.integrals import integrals_in
+from nonlocalx.meshes.periodic import blocked
 
 from .balance import Balance
 from .boundary import Boundary
 from .equation import Equation
+from .exact import Exact, tested
+from .term import Vector
+from .unknown import Unknown
 
-type Vector = Callable[[], np.ndarray]
-"""A vector at the present time."""
+_MISMATCH = 1e-2  # of the exact solution's size, by which it may miss the boundary values without a notice
 
 
 @dataclass
@@ -42,18 +45,25 @@ class Discretisation[E: Equation](ABC):
     """The space, the data and the counters. Vectors are arrays of the unknowns that this rank owns."""
 
     def __init__(self, equation: E, V: fem.FunctionSpace) -> None:
-        self.equation, self.V, self.mesh, self.comm = equation, V, V.mesh, petsc_comm(V.mesh.comm)
+        """V is a scalar space. If the equation has several unknowns, `self.V` holds them all."""
+        self.equation, self.scalar_space, self.mesh, self.comm = equation, V, V.mesh, petsc_comm(V.mesh.comm)
+        self.V = blocked(V, equation.shape)
         self.newton_iterations = self.linear_iterations = 0
         self.modes: list[np.ndarray] = []
         """Of an eigenvalue problem."""
         self.accuracy = math.inf
         """The relative error above which the solver's own would disturb the choice of steps."""
+        self.end = math.inf
+        """Of the run; 0 if it is steady."""
         self.clock = fem.Constant(V.mesh, 0.0)
         self.t = ufl.variable(self.clock)
-        self.v, self.dx = ufl.TestFunction(V), terms.cells_measure(V)
-        self.exact = None if equation.exact is None else in_space("model.exact", equation.exact, V, self.t)
-        self.boundary = Boundary(equation.boundary or {}, V, self.t, self.exact)
-        self.fixed = self.boundary.fixed
+        self.exact = None if equation.exact is None else self.given("model.exact", equation.exact)
+        exacts = self.components(self.exact) if self.exact is not None else [None] * len(equation.boundaries)
+        self.boundaries = [Boundary(table, V, self.t, u) for table, u in zip(equation.boundaries, exacts, strict=True)]
+        self.fixed = interleaved([each.fixed for each in self.boundaries])
+        self.unknown = Unknown(self.V, V, self.fixed)
+        self.v, self.dx = ufl.TestFunction(self.V), self.unknown.dx
+        self._caputo_rates: list[CaputoDerivative] = []
 
     @abstractmethod
     def solve_stage(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
@@ -71,52 +81,69 @@ class Discretisation[E: Equation](ABC):
         """The mass matrix times the rate at which u would change at time t."""
         raise NotImplementedError
 
+    @property
+    def may_grow(self) -> bool:
+        """Whether a term can feed the solution, so that it may blow up or have several steady states."""
+        return False
+
     def fastest_growth(self, u: np.ndarray) -> float:
         """How fast the modes that grow about u change, as the modulus of a rate; 0 if none is known to grow."""
         return 0.0
 
     def data(self) -> list[Expr]:
         """The expressions through which time enters."""
-        table = self.equation.boundary or {}
-        given = [each for value in table.values() for each in (value.values() if isinstance(value, dict) else [value])]
-        return [
-            self.exact if isinstance(each, str) else in_space("boundary", each, self.V, self.t)
-            for each in (self.equation.source, *given)
-            if not isinstance(each, Sampled)
-        ]
+        given = [self.exact if self.equation.is_manufactured else self.source]
+        given += [value for each in self.boundaries for value in each.data]
+        return given + [self.exact if flux is None else flux for _, _, flux in self.fluxes]
+
+    def review(self, u: np.ndarray) -> None:  # noqa: B027
+        """Give notice of anything that makes this state doubtful."""
 
     def details(self, longest_step: float) -> dict[str, Any]:
         """This equation's own entries in the summary."""
         return {}
 
+    def given(self, key: str, value: Any) -> Expr:
+        """A datum in x and t, or a list with one for each unknown."""
+        if isinstance(value, list):
+            return ufl.as_vector([in_space(key, each, self.scalar_space, self.t) for each in value])
+        return in_space(key, value, self.scalar_space, self.t)
+
+    @staticmethod
+    def components(expression: Expr) -> list[Expr]:
+        return list(expression) if expression.ufl_shape else [expression]
+
     def prepare(self, end: float) -> None:
         """Refuse data that cannot be used, before any work is done. A steady problem has end = 0."""
+        self.end = end
         for t in (end, end / 2) if end else (0.0,):
-            self.boundary_values(t)
+            values = self.boundary_values(t)
             self.load(t)
             if self.exact is not None:
                 exact = require_finite("model.exact", self.exact_values(), self.V, ~self.fixed, self._when)
         if self.equation.is_manufactured:
-            gap = greatest(self.comm, np.nan_to_num(abs(exact[self.fixed] - self.boundary.values())))
-            if gap > 1e-2 * greatest(self.comm, np.nan_to_num(abs(exact))):
+            gap = greatest(self.comm, np.nan_to_num(abs(exact[self.fixed] - values)))
+            if gap > _MISMATCH * greatest(self.comm, np.nan_to_num(abs(exact))):
                 notice(self.comm, "model.exact does not meet the boundary values, so it is not this problem's solution")
 
+    def steady_stage(self) -> Stage:
+        return Stage(0.0, np.zeros(len(self.fixed)), math.inf, self.boundary_values(0.0))
+
     def solve_steady(self) -> np.ndarray:
-        zero = np.zeros(len(self.fixed))
-        stage = Stage(0.0, zero, math.inf, self.boundary_values(0.0))
-        return self.solve_stage(stage, self.lifted(zero, stage))
+        stage = self.steady_stage()
+        return self.solve_stage(stage, self.lifted(stage.base, stage))
 
     def initial_state(self) -> np.ndarray:
         """`initial`, interpolated, with the boundary's values."""
-        values = self.boundary_values(0.0)
-        u = nodal_values("model.initial", in_space("model.initial", self.equation.initial, self.V, self.t), self.V)
+        values, initial = self.boundary_values(0.0), self.components(self.given("model.initial", self.equation.initial))
+        u = interleaved([nodal_values("model.initial", each, self.scalar_space) for each in initial])
         require_finite("model.initial", u, self.V, ~self.fixed)
         u[self.fixed] = values
         return u
 
     def boundary_values(self, t: float) -> np.ndarray:
         self.clock.value = t
-        return self.boundary.values()
+        return interleaved([each.values() for each in self.boundaries])[self.fixed]
 
     def lifted(self, u: np.ndarray, stage: Stage) -> np.ndarray:
         """A copy of u with the stage's boundary values."""
@@ -127,55 +154,87 @@ class Discretisation[E: Equation](ABC):
     def load(self, t: float) -> np.ndarray:
         """Set the clock, and return the source and the boundary fluxes, with zeros for the fixed unknowns."""
         self.clock.value = t
-        load = np.zeros(len(self.fixed))
-        for key, term in self._load_terms:
+        load, terms = np.zeros(len(self.fixed)), self.load_terms
+        for each in self._caputo_rates:
+            each.update(t)
+        if "at_exact" in vars(self):
+            self.at_exact.update()
+        for key, term in terms:
             load += require_finite(key, term(), self.V, ~self.fixed, self._when)
         load[self.fixed] = 0
         return load
 
     @cached_property
     def balance(self) -> Balance:
-        return Balance(self.V, self.fixed)
+        return Balance(self.scalar_space, self.fixed, may_float=not all(each.is_closed for each in self.boundaries))
 
-    @cached_property
+    @property
     def mass(self) -> PETSc.Mat:
-        return assembled(terms.mass(self.V), self.V)
+        return self.unknown.mass
 
     @cached_property
     def exact_values(self) -> NodalValues:
         return NodalValues(self.exact, self.V)
 
     @cached_property
-    def _load_terms(self) -> list[tuple[str, Vector]]:
-        rate = None if self.exact is None else expanded(ufl.diff(self.exact, self.t), self.mesh)
-        if self.equation.is_manufactured:
-            found = [("model.exact", self.manufactured(self.exact, rate))]
+    def at_exact(self) -> Exact:
+        if not self.end:
+            rate = fem.Constant(self.mesh, np.zeros(self.equation.shape))
+        elif order := self.equation.memory_order:
+            self._caputo_rates = [CaputoDerivative(u, order, self.V, self.t) for u in self.components(self.exact)]
+            rates = [each.expression for each in self._caputo_rates]
+            rate = ufl.as_vector(rates) if self.equation.shape else rates[0]
         else:
-            source = in_space("model.source", self.equation.source, self.V, self.t)
-            if not isinstance(source, fem.Constant):  # quadrature points would miss a pole at a node
-                require_finite("model.source", NodalValues(source, self.V)(), self.V, self._is_inner, self._when)
-            found = [("model.source", self._tested(source, self.dx))]
-        for ds, given in self.boundary.fluxes:
-            flux = given
-            if given is None or self.equation.is_manufactured:
-                exact = ufl.dot(self.flux(self.exact, rate), ufl.FacetNormal(self.mesh))
-                flux = exact if given is None else given
-                if self.equation.is_manufactured:  # its weak form holds the exact flux already
-                    flux = flux - exact
-            found.append(("boundary.flux", VectorForm(expanded(flux, self.mesh) * self.v * ds, self.V)))
+            rate = expanded(ufl.diff(self.exact, self.t), self.mesh)
+        return Exact(self.unknown, self.exact, rate, self.t)
+
+    @cached_property
+    def source(self) -> Expr:
+        return self.given("model.source", self.equation.source)
+
+    @cached_property
+    def fluxes(self) -> list[tuple[Expr, ufl.Measure, Expr | None]]:
+        """The test function, the measure and the flux of each flux condition. None stands for the exact solution's."""
+
+        def lowered(key: str, value: Any) -> Expr:
+            V = self.scalar_space
+            return in_state(key, value, V, self.t, self.unknown.w) if uses_u(value) else in_space(key, value, V, self.t)
+
+        return [
+            (v, ds, None if isinstance(value, str) else lowered(key, value))
+            for v, boundary in zip(self.components(self.v), self.boundaries, strict=True)
+            for key, ds, value in boundary.fluxes
+        ]
+
+    @cached_property
+    def load_terms(self) -> list[tuple[str, Vector]]:
+        """The parts of the load, and the keys that they come from. A flux in u is a term, and no part of it."""
+        is_manufactured = self.equation.is_manufactured
+        if is_manufactured:
+            found = [("model.exact", self.manufactured(self.exact, self.at_exact.rate))]
+        else:
+            if not isinstance(self.source, fem.Constant):  # quadrature points would miss a pole at a node
+                require_finite("model.source", NodalValues(self.source, self.V)(), self.V, self._is_inner, self._when)
+            found = [("model.source", tested(self.source, self.V, self.t, self.dx))]
+        for v, ds, given in self.fluxes:
+            parts = [] if given is None or self.is_in_state(given) else [given]
+            if is_manufactured != (given is None):  # a manufactured load holds the exact flux already
+                exact = self.at_exact.of(self.flux(self.exact, self.at_exact.rate))
+                parts.append((-1 if is_manufactured else 1) * ufl.dot(exact, ufl.FacetNormal(self.mesh)))
+            if parts:
+                found.append(("boundary.flux", VectorForm(expanded(sum(parts), self.mesh) * v * ds, self.V)))
         return found
+
+    def is_in_state(self, expression: Expr) -> bool:
+        """Whether only the system of terms can evaluate it."""
+        return self.unknown.enters(expression) or bool(integrals_in([expression]))
 
     @property
     def _when(self) -> str:
         return f" at t = {float(self.clock):g}" if float(self.clock) else ""
 
-    @property
+    @cached_property
     def _is_inner(self) -> np.ndarray:
-        return ~Boundary({}, self.V, self.t, None).fixed if self.boundary.fluxes else ~self.fixed
-
-    def _tested(self, source: Expr, dx: ufl.Measure) -> Vector:
-        factors = separated(source, self.t)
-        if factors is None:
-            return VectorForm(source * self.v * dx, self.V)
-        vector = VectorForm(factors[0] * self.v * dx, self.V)()
-        return lambda: evaluated(factors[1]) * vector
+        if not self.fluxes:
+            return ~self.fixed
+        return np.repeat(~Boundary({}, self.scalar_space, self.t, None).fixed, len(self.boundaries))

@@ -1,24 +1,26 @@
 """The exact solution on a much finer mesh, where a nonlocal operator can be applied to it."""
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx import mesh as dmesh
+from ufl.core.expr import Expr
 
-from nonlocalx.forms.assembly import NodalValues, assign, owned
-from nonlocalx.forms.coefficients import in_space
+from nonlocalx.forms.assembly import assign, owned
+from nonlocalx.forms.coefficients import expanded
+from nonlocalx.forms.compiler import compiled_expression
 from nonlocalx.meshes.periodic import is_periodic, periodic_space
 
 from .boundary import Boundary
-from .discretisation import Discretisation
 
 
 class Finer:
-    """A space `V` that holds the problem's own, with cells an eighth (in 2D, a quarter) of the size."""
+    """A space `V` that holds the scalar space `coarse`, with cells an eighth (in 2D, a quarter) of the size."""
 
-    def __init__(self, problem: Discretisation) -> None:
-        self._coarse = coarse = problem.V
-        self._coarse_clock = problem.clock
+    def __init__(self, coarse: fem.FunctionSpace) -> None:
+        self._coarse = coarse
         mesh, dim = coarse.mesh, coarse.mesh.topology.dim
         parents = np.arange(mesh.topology.index_map(dim).size_local)
         for _ in range(4 - dim):
@@ -28,13 +30,11 @@ class Finer:
             parents = parents[parent[mesh.topology.original_cell_index[: cells.size_local] - cells.local_range[0]]]
         degree = coarse.ufl_element().degree
         self.V = periodic_space(mesh, degree) if is_periodic(coarse) else fem.functionspace(mesh, ("Lagrange", degree))
-        self._clock = fem.Constant(mesh, 0.0)
-        exact = in_space("model.exact", problem.equation.exact, self.V, ufl.variable(self._clock))
-        self._exact, self._fixed = NodalValues(exact, self.V), Boundary({}, self.V, self._clock, None).fixed
+        self.fixed = Boundary({}, self.V, ufl.as_ufl(0), None).fixed
 
         # The coarse basis at each owned fine unknown, from one of the cells that hold it.
         dofs, firsts = np.unique(self.V.dofmap.list[: len(parents)], return_index=True)
-        cell, local = np.divmod(firsts[dofs < len(self._fixed)], self.V.dofmap.list.shape[1])
+        cell, local = np.divmod(firsts[dofs < len(self.fixed)], self.V.dofmap.list.shape[1])
         corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], :dim]
         reference = self.V.element.interpolation_points[local]
         points = corners[:, 0] + np.einsum("nk,nkd->nd", reference, corners[:, 1:] - corners[:, :1])
@@ -42,11 +42,19 @@ class Finer:
         pulled = np.linalg.solve((outer[:, 1:] - outer[:, :1]).swapaxes(1, 2), (points - outer[:, 0])[..., None])
         self._weights = coarse.element.basix_element.tabulate(0, pulled[..., 0].copy())[0, :, :, 0]
         self._columns = coarse.dofmap.list[parents[cell]]
+        self._parents, self._reference = parents[cell], pulled[..., 0]
 
-    def exact(self) -> np.ndarray:
-        """The exact solution at the problem's present time, with zero on the boundary."""
-        self._clock.value = self._coarse_clock.value
-        return np.where(self._fixed, 0.0, self._exact())
+    def sampler(self, expression: Expr) -> Callable[[], np.ndarray]:
+        """A function that gives the present values, at the fine unknowns, of an expression on the coarse mesh."""
+        mesh, steps = self._coarse.mesh, 2 ** (4 - self._coarse.mesh.topology.dim) * self.V.ufl_element().degree
+        shape = (steps + 1,) * mesh.topology.dim
+        lattice = np.array([each for each in np.ndindex(shape) if sum(each) <= steps])
+        numbers = np.zeros(shape, dtype=int)
+        numbers[tuple(lattice.T)] = np.arange(len(lattice))
+        places = self._parents, numbers[tuple(np.rint(steps * self._reference).astype(int).T)]
+        compiled = compiled_expression(expanded(expression, mesh), mesh, lattice / steps)
+        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        return lambda: compiled.eval(mesh, cells).reshape(len(cells), len(lattice))[places]
 
     def prolonged(self, u: np.ndarray) -> np.ndarray:
         coarse = fem.Function(self._coarse)

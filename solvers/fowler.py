@@ -2,32 +2,31 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from nonlocalx.core import checks
 from nonlocalx.core.parallel import greatest, total
-from nonlocalx.forms.assembly import VectorForm, product
-from nonlocalx.forms.terms import burgers
+from nonlocalx.forms.assembly import product
+from nonlocalx.forms.placeholders import applied
 from nonlocalx.meshes.periodic import is_periodic
-from nonlocalx.operators import fowler
-from nonlocalx.operators.dune import KERNELS
+from nonlocalx.operators.dune import KERNELS, FowlerOperator
 
-from .discretisation import Vector
 from .equation import Equation
-from .finer import Finer
 from .implicit import Implicit
-from .linear import Sum
+from .local_term import Inertia
+from .term import Term
 
 
 @dataclass(kw_only=True)
 class Fowler(Equation):
     """u_t + (u²/2 + J[u])_x − ε u_xx = source on an interval, with J[u](x) = ∫₀^∞ ξ^(1−λ) u'(x − ξ) dξ.
+
+    `convection` takes the place of u²/2. A value at an end holds beyond it too.
 
     Attributes:
         viscosity: ε. Without it the equation is ill-posed.
@@ -38,7 +37,7 @@ class Fowler(Equation):
     name = "fowler"
     scheme = "crank-nicolson"
     dimensions = (1,)
-    takes_boundary_data = False
+    takes_on_boundary = "values"
 
     viscosity: float
     order: float = 4 / 3
@@ -61,22 +60,20 @@ class DiscreteFowler(Implicit[Fowler]):
 
     def __init__(self, equation: Fowler, V: fem.FunctionSpace) -> None:
         super().__init__(equation, V)
-        self._operator = partial(fowler, order=equation.order, kernel=equation.kernel)
-        self._nonlocal, self._viscosity = self._operator(V), fem.Constant(V.mesh, equation.viscosity)
-        self.set_form(burgers(self.w, self.rate, self._viscosity, self.v) * self.dx)
+        operator, viscosity = FowlerOperator(equation.order, equation.kernel), fem.Constant(V.mesh, equation.viscosity)
+        self.boundaries[0].require_fit_for(operator)
+        w, v = self.w, self.v
+        self.set_form(viscosity * w.dx(0) * v.dx(0) * self.dx - applied(V.mesh.ufl_domain(), operator, w, v))
+        self.is_lumped = False
 
-    def with_nonlocal_terms(self, local: PETSc.Mat) -> PETSc.Mat:
-        self._sum = Sum(local, -1.0, self._nonlocal, self.fixed)
-        return self._sum.mat
+    def own_terms(self) -> list[Term]:
+        return [Inertia(self.unknown)]
 
-    def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
-        r, size = super().residual(w)
-        return r - product(self._nonlocal, w), size
+    def convective_flux(self, u: Expr) -> Expr | None:
+        return ufl.as_vector([u * u / 2]) if self.equation.convection is None else super().convective_flux(u)
 
-    def manufactured(self, exact: Expr, rate: Expr) -> Vector:
-        local, finer = VectorForm(burgers(exact, rate, self._viscosity, self.v) * self.dx, self.V), Finer(self)
-        operator = self._operator(finer.V, tolerance=1e-10)
-        return lambda: local() - finer.restricted(product(operator, finer.exact()))
+    def diffusivity(self, sizes: np.ndarray) -> float:
+        return self.equation.viscosity
 
     def fastest_growth(self, u: np.ndarray) -> float:
         order, viscosity = self.equation.order, self.equation.viscosity

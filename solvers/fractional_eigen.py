@@ -5,19 +5,25 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
+import basix
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.core.expr import Expr
 
 from nonlocalx.core import checks
 from nonlocalx.core.errors import InputError, SolveError
 from nonlocalx.core.lifetime import weakly
 from nonlocalx.core.parallel import from_root, greatest, joined, total
 from nonlocalx.forms.assembly import product
+from nonlocalx.forms.coefficients import Coefficient, checked, evaluated
+from nonlocalx.forms.compiler import compiled_expression
 
 from .checked import blaming, given_options
 from .eigenpairs import Pencil, dense_modes
 from .fractional import DiscreteFractional, Fractional
+from .nonlocal_solver import NonlocalSolver
+from .term import Progress
 
 _LARGEST_BLOCK = 24  # beyond it, LOBPCG's dense algebra costs more than it saves
 _ROOM = 6  # LOBPCG needs this many unknowns for each vector that it holds
@@ -29,19 +35,25 @@ class FractionalEigen(Fractional):
 
     Attributes:
         count: How many eigenvalues, from the lowest.
+        potential: V(x), which adds V u to the left-hand side.
     """
 
     name = "fractional-eigen"
     has_steady_state = True
 
     count: int = 1
+    potential: Coefficient | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.count = checks.integer("model.count", self.count, most=1000)
+        if self.potential is not None:
+            self.potential = checked("model.potential", self.potential, "xyz")
         source = getattr(self.source, "tree", self.source)
-        if not isinstance(source, float) or source:
-            raise InputError("model.source has no place in an eigenvalue problem; remove it")
+        given = {"source": not isinstance(source, float) or source or None}
+        for key, value in (given | {key: getattr(self, key) for key in ("reaction", "convection", "caputo")}).items():
+            if value is not None:
+                raise InputError(f"model.{key} has no place in an eigenvalue problem; remove it")
 
     def discretise(self, V: fem.FunctionSpace) -> "DiscreteEigen":
         return DiscreteEigen(self, V)
@@ -50,12 +62,38 @@ class FractionalEigen(Fractional):
 class DiscreteEigen(DiscreteFractional[FractionalEigen]):
     """LOBPCG, or LAPACK if there are too few unknowns for it. Both see only the unknowns off the boundary."""
 
+    def __init__(self, equation: FractionalEigen, V: fem.FunctionSpace) -> None:
+        super().__init__(equation, V)
+        self._floor = 0.0  # the potential is counted from its least value, which keeps the operator positive
+        if equation.potential is not None:
+            potential, self._floor = self._potential(equation.potential)
+            self.set_form(
+                (potential - fem.Constant(self.mesh, self._floor)) * self.w * self.v * self.dx, symmetric=True
+            )
+
+    def _potential(self, given: Coefficient) -> tuple[Expr, float]:
+        potential, mesh = self.given("model.potential", given), self.mesh
+        points = basix.make_quadrature(mesh.basix_cell(), self.dx.metadata()["quadrature_degree"])[0]
+        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        values = compiled_expression(potential, mesh, points).eval(mesh, cells)
+        if not greatest(self.comm, abs(values)) < np.inf:
+            raise InputError("model.potential is not finite everywhere; change it, or guard it with where(...)")
+        return potential, -greatest(self.comm, -values)
+
     def prepare(self, end: float) -> None:
+        if self.balance.count:
+            raise InputError("domain.periodic is not supported in an eigenvalue problem; remove it")
+        if self.is_in_state(self._weight):
+            raise InputError("model.diffusivity must be a number in an eigenvalue problem")
+        self._require_positive(InputError)
         self._size = int(total(self.comm, (~self.fixed).sum()))
         if self.equation.count > self._size:
             raise InputError(f"model.count: this mesh has only {self._size} modes; ask for fewer, or refine it")
 
     def solve_steady(self) -> np.ndarray:
+        self.system.move_to(np.zeros(len(self.fixed)))
+        self.system.linearise(Progress())
+        self._solver.set_up()
         count = self.equation.count
         block = min(count + 2, _LARGEST_BLOCK)
         pencil = Pencil(self.comm, self._stiffness, self._mass, self._inverse)
@@ -69,7 +107,7 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
                 vectors = self._by_lobpcg(block, remedy)
             values, modes = pencil.checked(vectors, remedy)
             pencil.require_lowest(values[-1], modes, remedy)
-        self._eigenvalues = values.tolist()
+        self._eigenvalues = (values + self._floor).tolist()
         self.modes = [self._padded(u if greatest(self.comm, u) >= greatest(self.comm, -u) else -u) for u in modes]
         return self.modes[0]
 
@@ -87,7 +125,9 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
 
         count, power = self.equation.count, 2 * self.equation.s / self.mesh.topology.dim
         volumes = product(self.mass, np.ones(len(self.fixed)))
-        scale, unit = volumes[~self.fixed] ** ((power - 1) / 2), total(self.comm, volumes.sum()) ** -power
+        weight, potential = evaluated(self._weight), self.system.parts.sparse
+        diagonal = weight * volumes ** (1 - power) + (potential.diagonal if potential else 0)
+        scale, unit = diagonal[~self.fixed] ** -0.5, weight * total(self.comm, volumes.sum()) ** -power
 
         def stiffness(x: np.ndarray) -> np.ndarray:
             return scale * self._stiffness(scale * x)
@@ -128,14 +168,22 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
         return u
 
     def _stiffness(self, x: np.ndarray) -> np.ndarray:
-        return product(self.A, self._padded(x))[~self.fixed]
+        return product(self.system.jacobian, self._padded(x))[~self.fixed]
 
     def _mass(self, x: np.ndarray) -> np.ndarray:
         return product(self.mass, self._padded(x))[~self.fixed]
 
     def _inverse(self, x: np.ndarray, shift: float) -> np.ndarray:
-        self.preconditioner.shift = shift
-        return product(self.preconditioner.mat, self._padded(x))[~self.fixed]
+        if self.equation.potential is not None:  # its factors serve for any shift, and only overstate a residual
+            return product(self._solver.inverse, self._padded(x))[~self.fixed]
+        inverse, weight = self._solver.inverse_of(self.discrete(self.equation.operator)), evaluated(self._weight)
+        inverse.shift = shift / weight
+        return product(inverse.mat, self._padded(x))[~self.fixed] / weight
+
+    @property
+    def _solver(self) -> NonlocalSolver:
+        assert isinstance(self.system.solver, NonlocalSolver)
+        return self.system.solver
 
     def _shell(self, apply: Callable[[np.ndarray], np.ndarray]) -> PETSc.Mat:
         apply = weakly(apply)

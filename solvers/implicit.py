@@ -1,84 +1,247 @@
-"""Equations whose local terms are one UFL form in u and u_t."""
+"""Equations as sums of terms, solved by Newton's method."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
-from nonlocalx.core.errors import ConvergenceError
-from nonlocalx.core.parallel import norm
-from nonlocalx.forms.assembly import SparseMatrix, VectorForm, assign
-from nonlocalx.forms.compiler import compiled_form
+from nonlocalx.core.errors import ConvergenceError, InputError
+from nonlocalx.core.parallel import dot, greatest, norm
+from nonlocalx.forms import terms as forms
+from nonlocalx.forms.coefficients import in_state
+from nonlocalx.forms.fronts import with_ramps
+from nonlocalx.forms.integrals import Integral, integrals_in
+from nonlocalx.forms.placeholders import split
+from nonlocalx.operators.nonlocal_operator import Discrete, NonlocalOperator
 
+from . import steady
+from .checked import given_options
 from .discretisation import Discretisation, Stage
 from .equation import Equation
-from .linear import LinearSolver
+from .local_term import LocalTerm
 from .newton import Newton
+from .nonlocal_solver import NonlocalSolver
+from .nonlocal_term import NonlocalTerm
+from .peclet import Peclet
+from .scalars import Scalar
+from .system import System
+from .term import Progress, Term, Vector
 
-_TOLERANCE = 1e-9
+_NUDGE = 1e-8  # of the solution's size: where a slope at exactly u = 0 is taken instead
+_STILL = 1e-9  # a change under this fraction of the solution has no direction worth checking
 
 
 class Implicit[E: Equation](Discretisation[E]):
-    """A subclass writes its form in `w` and `rate`, and hands it to `set_form`. UFL derives the Jacobian."""
+    """A subclass writes its form in `w` and `rate`, and hands it to `set_form`; or lists `own_terms`; or both.
 
+    The equation's reaction and convection, and the fluxes that depend on u, are added here.
+    """
+
+    tolerance = 1e-9
     is_monotone = False
-    first_force = 0.0
-    advice: str
+    """Whether the equation is, or is nearly, the gradient of an energy, unless it has convection."""
+    is_definite = False
+    """Whether its own terms never make the Jacobian indefinite."""
+    advice = "check the model"
     """What to try when Newton's method fails."""
 
     def __init__(self, equation: E, V: fem.FunctionSpace) -> None:
         super().__init__(equation, V)
-        self.w, self._base, self.frequency = fem.Function(V), fem.Function(V), fem.Constant(V.mesh, 0.0)
-        self.rate = (self.w - self._base) * self.frequency
+        self.w, self.rate, self.frequency = self.unknown.w, self.unknown.rate, self.unknown.frequency
+        self.nudge, self.strength = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 1.0)
+        """The second multiplies the reaction and the convection."""
+        self._form: ufl.Form | None = None
+        self._differentiated: ufl.Form | None = None
+        self._is_symmetric, self.is_lumped = True, False
+        """Whether terms cancel within the form, so that the residual does not show their size."""
+        self._operators: dict[NonlocalOperator, Discrete] = {}
 
     def set_form(self, form: ufl.Form, *, differentiated: ufl.Form | None = None, symmetric: bool = False) -> None:
-        """`differentiated` stands in for the form in the Jacobian."""
-        derivative = expand_derivatives(ufl.derivative(form if differentiated is None else differentiated, self.w))
-        self._residual, self._derivative = VectorForm(form, self.V), compiled_form(derivative, self.mesh)
-        self._is_linear = not derivative.coefficients() and not any(
-            each is self.clock for each in derivative.constants()
-        )
-        self._assembled_for = 0.0
-        self.matrix = SparseMatrix(self._derivative, self.fixed, self.balance.is_floating)
-        self.jacobian = self.with_nonlocal_terms(self.matrix.mat)
-        self._linear = LinearSolver(self.matrix.mat, self.V, self.fixed, symmetric=symmetric)
-        self._newton = Newton(self, self.balance)
+        """The form may hold nonlocal terms and integrals. `differentiated` stands in for it in the Jacobian."""
+        self._form, self._differentiated, self._is_symmetric = form, differentiated, symmetric
+        self.is_lumped = split(form)[0] is not None
 
-    def with_nonlocal_terms(self, local: PETSc.Mat) -> PETSc.Mat:
-        return local
+    def own_terms(self) -> list[Term]:
+        """Those that are not in the form."""
+        return []
+
+    def own_scalars(self) -> Mapping[Integral, Scalar]:
+        """The integrals that those terms compute themselves."""
+        return {}
+
+    def reacting(self, u: Expr) -> Expr:
+        """The value at which the reaction is taken."""
+        return u
+
+    def diffusivity(self, sizes: np.ndarray) -> np.ndarray | float | None:
+        """What holds convection in check at the nodes, between cells of these sizes; None if that is not known."""
+        return None
+
+    @cached_property
+    def reaction(self) -> Expr | None:
+        if self.equation.reaction is None:
+            return None
+        u = ufl.variable(self.reacting(self.w))
+        reaction = in_state("model.reaction", self.equation.reaction, self.V, self.t, u)
+        return forms.without(with_ramps(reaction, u, self.reacting(self.unknown.frozen), self.V), u, self.mesh)
+
+    def convective_flux(self, u: Expr) -> Expr | None:
+        if (given := self.equation.convection) is None:
+            return None
+        flux = in_state("model.convection", given, self.V, self.t, u, is_vector=True)
+        if flux.ufl_shape != (dim := self.mesh.geometry.dim,):
+            example = '"u^2/2"' if dim == 1 else str(["u", *["0"] * (dim - 1)]).replace("'", '"')
+            raise InputError(f"model.convection needs one component for each of the {dim} directions, as in {example}")
+        return flux
+
+    def discrete(self, operator: NonlocalOperator) -> Discrete:
+        if operator not in self._operators:
+            self._operators[operator] = operator.on(self.scalar_space)
+        return self._operators[operator]
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """All but those on the boundary."""
+        local, applied = (None, []) if self._form is None else split(self._form)
+        found = [*self.own_terms(), *(NonlocalTerm(self.unknown, a, self.discrete(a.operator)) for a in applied)]
+        further, flux = [], self.convective_flux(self.w)
+        if self.reaction is not None:
+            further.append(-self.strength * self.reaction * self.v * self.dx)
+        if flux is not None:
+            further.append(forms.convection(self.strength * flux, self.v, self.dx, [ds for _, ds, _ in self.fluxes]))
+        if whole := [*filter(None, [local]), *further]:
+            own = filter(None, [self._differentiated or local])
+            differentiated = sum([*own, *(forms.nudged(each, self.w, self.nudge) for each in further)])
+            is_symmetric = (local is None or self._is_symmetric) and flux is None
+            found.append(self._local_term(sum(whole), differentiated, is_symmetric))
+        return found
+
+    def _local_term(self, form: ufl.Form, differentiated: ufl.Form, is_symmetric: bool) -> LocalTerm:
+        settings = (self.clock, self.strength)
+        return LocalTerm(self.unknown, form, settings, differentiated=differentiated, symmetric=is_symmetric)
+
+    @cached_property
+    def _boundary_form(self) -> ufl.Form | None:
+        parts = [-flux * v * ds for v, ds, flux in self.fluxes if flux is not None and self.is_in_state(flux)]
+        return sum(parts) if parts else None
+
+    @property
+    def may_grow(self) -> bool:
+        return self.equation.reaction is not None or self._boundary_form is not None
+
+    @cached_property
+    def system(self) -> System:
+        terms = list(self.terms)
+        if (form := self._boundary_form) is not None:
+            terms.append(self._local_term(form, forms.nudged(form, self.w, self.nudge), not self.equation.shape))
+        return System(
+            self.unknown,
+            terms,
+            self.balance.is_floating,
+            scalars=self.own_scalars(),
+            is_monotone=self.is_monotone and self.equation.convection is None,
+            is_definite=self.is_definite and not self.may_grow,
+        )
+
+    @cached_property
+    def newton(self) -> Newton:
+        return Newton(self.system, self.balance)
+
+    def manufactured(self, exact: Expr, rate: Expr) -> Vector:
+        loads = [term.manufactured(self.at_exact) for term in self.terms]
+        return lambda: sum(load() for load in loads)  # type: ignore[return-value]
+
+    def data(self) -> list[Expr]:
+        sources = [source for term in self.system.terms for source in term.sources]
+        sources += [each.integrand for each in integrals_in(sources)]
+        forms_ = [each for each in sources if isinstance(each, ufl.Form)]
+        integrands = [integral.integrand() for each in forms_ for integral in each.integrals()]
+        return super().data() + integrands + [each for each in sources if isinstance(each, Expr)]
+
+    def prepare(self, end: float) -> None:
+        self.end = end
+        self.system  # noqa: B018  # whatever is wrong with the terms shows now
+        super().prepare(end)
+        if not end:
+            steady.require_fixed_mean(self)
+
+    @cached_property
+    def _peclet(self) -> Peclet | None:
+        flux = self.convective_flux(u := ufl.variable(self.w))
+        return None if flux is None else Peclet(self.V, flux, u, self.t)
+
+    def review(self, u: np.ndarray) -> None:
+        if self._peclet and not self._peclet.is_told:
+            self.system.move_to(u)
+            self._peclet.review(self.w, self.diffusivity(self._peclet.sizes))
 
     def begin(self, stage: Stage) -> None:
-        """Set up the stage's equations. Their size is that of the forces which act while nothing moves."""
-        self._load, self.frequency.value = self.load(stage.t), 1 / stage.gamma
-        assign(self._base, stage.base)
-        self._size = norm(self.comm, self._load)
-        self.first_force = norm(self.comm, self.residual(self.lifted(stage.base, stage))[0]) + self._size
+        """Set up the stage's equations."""
+        self.system.load, self.unknown.base, self.frequency.value = self.load(stage.t), stage.base, 1 / stage.gamma
+        self.nudge.value = _NUDGE * (greatest(self.comm, abs(stage.base)) or 1.0)
 
-    def iterate(self, guess: np.ndarray) -> np.ndarray:
+    def iterate(self, guess: np.ndarray, most: int = 50) -> np.ndarray:
+        """Newton's method on the stage that has begun."""
         try:
-            return self._newton.solve(guess, min(_TOLERANCE, self.accuracy))
+            return self.newton.solve(guess, min(self.tolerance, self.accuracy), most)
+        except ConvergenceError as error:
+            if options := given_options("snes_max", "ksp_type", "ksp_max", "pc_"):
+                raise ConvergenceError(f"{error}, under the PETSc options {options}") from None
+            raise
+
+    def solution(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
+        """Of the stage that has begun, by any means."""
+        try:
+            return self.iterate(guess)
         except ConvergenceError as error:
             raise ConvergenceError(f"{error}; {self.advice}") from None
-        finally:
-            self.newton_iterations, self.linear_iterations = self._newton.iterations, self._linear.iterations
 
     def solve_stage(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
+        system, start = self.system, self.lifted(stage.base, stage)
         self.begin(stage)
-        return self.iterate(guess)
+        try:
+            if system.is_linear and isinstance(system.solver, NonlocalSolver) and system.solver.is_exact:
+                r = system.residual(start)[0]
+                system.linearise(Progress())
+                return start - system.solver.solve_checked(r, self.tolerance)
+            if self.may_grow or self.is_lumped:
+                with np.errstate(all="ignore"):
+                    at_rest = system.residual(start)[0]
+                system.first_force = np.nan_to_num(norm(self.comm, at_rest), posinf=0)
+            w = self.solution(stage, guess)
+            if self.may_grow and math.isfinite(stage.gamma):
+                self._require_forward(start, at_rest)
+            return w
+        finally:
+            self.newton_iterations = self.newton.iterations if "newton" in vars(self) else 0
+            self.linear_iterations = system.solver.iterations
 
-    def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
-        assign(self.w, w)
-        r = self._residual() - self._load
-        r[self.fixed] = 0
-        return r, self._size
+    def _require_forward(self, start: np.ndarray, at_rest: np.ndarray) -> None:
+        """Refuse a root that lies against the force. It is what an implicit step finds when growth outruns it."""
+        w, r = self.system.last
+        change = w - start
+        if dot(self.comm, r - at_rest, change) >= 0 or norm(self.comm, change) <= _STILL * norm(self.comm, w):
+            return
+        # A user's form may have either sign, and equations without u_t. So compare with its own terms in u_t.
+        frequency, self.frequency.value = float(self.frequency), 0
+        inertia = r - self.system.residual(w)[0]
+        self.frequency.value = frequency
+        change = change * (inertia != 0)
+        along = dot(self.comm, inertia, change)
+        if (
+            abs(along) > 1e-3 * norm(self.comm, inertia) * norm(self.comm, change)
+            and dot(self.comm, r - at_rest, change) * along < 0
+        ):
+            raise ConvergenceError("the solution grows faster than the step can follow")
 
-    def linearise(self, iteration: int, is_fast: bool, remaining: float) -> np.ndarray:
-        frequency = float(self.frequency)
-        if not (self._is_linear or is_fast) or abs(frequency - self._assembled_for) > 1e-11 * frequency:
-            self.matrix.set(self.matrix.entries(self._derivative))
-            self._assembled_for = frequency
-        return self.matrix.diagonal
+    def force(self, t: float, u: np.ndarray) -> np.ndarray:
+        self.begin(stage := Stage(t, u, math.inf, self.boundary_values(t)))
+        with np.errstate(all="ignore"):
+            return -self.system.residual(self.lifted(u, stage))[0]
 
-    def solve_linear(self, r: np.ndarray, tolerance: float, is_step: bool = True) -> np.ndarray | None:
-        return self._linear.solve(self.jacobian, r, tolerance)
+    def solve_steady(self) -> np.ndarray:
+        return steady.solution(self)

@@ -1,7 +1,8 @@
 """The times at which the data do something that an adaptive step could pass over unseen.
 
-The error of a step is estimated from the data at a few times within it. So the data are searched beforehand, and the
-steps land on every switch, and on enough other times for each datum to be nearly a polynomial between them.
+The error of a step is estimated from the data at a few times within it. So the data are searched beforehand, for their
+switches, and for panels in which each is nearly a polynomial. A step lands on every switch, and is no longer than any
+panel that it enters.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -17,7 +18,7 @@ from nonlocalx.forms.evaluation import sampled
 
 _SAMPLES = 2**14  # evenly spaced times; a pulse between two of them is found only if its formula shows its centre
 _CLOSER = 4.0 ** -np.arange(1, 13)  # further times about such a centre, in units of that spacing
-_MOST_CENTRES = 200
+_MOST_CENTRES, _CENTRES_ON_AN_AXIS = 200, 5
 _POINTS, _THINNING = 128, 8  # a datum that varies in x and t together is sampled at fewer times, in so many places
 _MOVING = 0.02  # and held only to this accuracy, since the steps see it move
 _NODES = np.linspace(0, 1, 7)
@@ -29,7 +30,9 @@ type Signal = Callable[[np.ndarray], np.ndarray]
 
 @dataclass
 class Landmarks:
-    times: list[float]
+    switches: list[float]
+    bounds: list[float]
+    """Of the panels, from 0 to the end."""
     peaks: list[float]
     """Where those data are greatest that start small."""
 
@@ -37,18 +40,21 @@ class Landmarks:
 def landmarks(data: Iterable[Expr], t: Expr, x: Expr, box: np.ndarray, end: float, tolerance: float) -> Landmarks:
     """Search expressions in t, and perhaps in x within `box` and in other things, from 0 to `end`."""
     data = [each for each in data if depends_on(each, t)]
-    even = np.linspace(0, end, _SAMPLES + 1)
+    nodes = list(dict.fromkeys(node for each in data for node in ufl.corealg.traversal.unique_post_traversal(each)))
+    even = _spread(0, end)
     grid, switches = even, [np.empty(0)]
-    for node in dict.fromkeys(node for each in data for node in ufl.corealg.traversal.unique_post_traversal(each)):
+    for node in nodes:
         if (state := _state(node, t)) is not None:  # inner parts come first, and their roots help to find the outer's
-            roots = _changes(lambda times, state=state: sampled(state, {t: times}), grid)  # type: ignore[misc]
-            offsets = even[1] * np.concatenate([-_CLOSER, [0], _CLOSER]) if len(roots) <= _MOST_CENTRES else [0]
-            grid = np.union1d(grid, np.clip(np.add.outer(roots, offsets), 0, end))
+            roots = _changes(state, t, grid)
+            closer = end / _SAMPLES * np.concatenate([-_CLOSER, [0], _CLOSER])
+            grid = np.union1d(
+                grid, np.clip(np.add.outer(roots, closer if len(roots) <= _MOST_CENTRES else [0]), 0, end)
+            )
             if not isinstance(node, classes.Sum):
                 switches.append(roots)
     bounds = np.union1d(np.concatenate(switches), [0, end])
 
-    places = dict(zip(x, _places(box), strict=True))
+    places = dict(zip(x, _places(nodes, x, box), strict=True))
     times, peaks = [bounds], set()
     for factor in dict.fromkeys(each for datum in data for each in _factors(datum, t)):
         is_moving = not _is_in_time(factor, t)
@@ -63,7 +69,7 @@ def landmarks(data: Iterable[Expr], t: Expr, x: Expr, box: np.ndarray, end: floa
         sizes = abs(values).mean(axis=0)
         if sizes[1] < sizes.max() / 2:
             peaks.add(float(samples[(sizes >= sizes.max() * 0.99).argmax()]))
-    return Landmarks([each for each in np.unique(np.concatenate(times)).tolist() if 0 < each < end], sorted(peaks))
+    return Landmarks(bounds[1:-1].tolist(), np.unique(np.concatenate(times)).tolist(), sorted(peaks))
 
 
 def _terminals(node: Expr) -> Iterator[Expr]:
@@ -89,16 +95,22 @@ def _state(node: Expr, t: Expr) -> Expr | None:
     return None
 
 
-def _changes(state: Signal, grid: np.ndarray) -> np.ndarray:
-    """The last time before each change of state that the grid shows, to the last bit."""
-    states = np.nan_to_num(state(grid))
+def _spread(low: float, high: float) -> np.ndarray:
+    """Samples that are a little uneven, so that no period fits them."""
+    jitter = np.random.default_rng(0).uniform(-0.25, 0.25, _SAMPLES - 1)
+    return np.concatenate([[low], low + (high - low) * (np.arange(1, _SAMPLES) + jitter) / _SAMPLES, [high]])
+
+
+def _changes(state: Expr, variable: Expr, grid: np.ndarray) -> np.ndarray:
+    """The last value of the variable before each change of state that the grid shows, to the last bit."""
+    states = np.nan_to_num(sampled(state, {variable: grid})) + np.zeros_like(grid)
     at = np.flatnonzero(states[:-1] != states[1:])
     low, high = grid[at], grid[at + 1]
     for _ in range(60 if len(at) else 0):
         middle = (low + high) / 2
-        is_before = np.nan_to_num(state(middle)) == states[at]
+        is_before = np.nan_to_num(sampled(state, {variable: middle})) == states[at]
         low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
-    return low[low > 1e-15 * grid[-1]]
+    return low[low - grid[0] > 1e-15 * (grid[-1] - grid[0])]
 
 
 def _factors(node: Expr, t: Expr) -> Iterator[Expr]:
@@ -121,15 +133,22 @@ def _factors(node: Expr, t: Expr) -> Iterator[Expr]:
         yield from _factors(operand, t)
 
 
-def _places(box: np.ndarray) -> np.ndarray:
-    """Points that spread evenly over the box, by axis, as columns."""
+def _places(nodes: list[Expr], x: Expr, box: np.ndarray) -> np.ndarray:
+    """Points that spread evenly over the box, and those at which a formula is centred; by axis, as columns."""
     steps = 1.22074408460576 ** -np.arange(1.0, len(box) + 1)  # Roberts's sequence
-    fractions = np.outer(steps, np.arange(1, _POINTS + 1)) % 1
-    return (box[:, :1] + fractions * np.diff(box))[..., None]
+    spread = box[:, :1] + np.outer(steps, np.arange(1, _POINTS + 1)) % 1 * np.diff(box)
+    sums = [
+        each for each in nodes if isinstance(each, classes.Sum) and not each.ufl_shape and not each.ufl_free_indices
+    ]
+    centres = []
+    for axis, (low, high) in zip(x, box, strict=True):
+        roots = [_changes(ufl.lt(each, 0), axis, _spread(low, high)) for each in sums if axis in each.ufl_operands]
+        centres.append(np.unique(np.concatenate([*roots, [np.clip(0, low, high)]]))[-_CENTRES_ON_AN_AXIS:])
+    return np.hstack([spread, np.reshape(np.meshgrid(*centres), (len(box), -1))])[..., None]
 
 
 def _panels(signal: Signal, grid: np.ndarray, values: np.ndarray, bounds: np.ndarray, accuracy: float) -> np.ndarray:
-    """Halve the panels between `bounds` until a polynomial in each misses little of the signal's whole integral."""
+    """Halve the panels between `bounds` until polynomials in them miss little of the signal's whole integral."""
     weights = np.gradient(grid)
     allowed = accuracy * (abs(values) @ weights).sum()
     while True:
@@ -141,7 +160,7 @@ def _panels(signal: Signal, grid: np.ndarray, values: np.ndarray, bounds: np.nda
         for k in range(len(_NODES)):
             fit = fit * s + series[:, panel, k]
         misses = np.bincount(panel, abs(values - fit).sum(axis=0) * weights, len(lows))
-        is_halved = (misses > allowed) & (np.bincount(panel, minlength=len(lows)) > len(_NODES))
-        if not is_halved.any():
+        is_halved = (misses > allowed / len(lows)) & (np.bincount(panel, minlength=len(lows)) > len(_NODES))
+        if misses.sum() <= allowed or not is_halved.any():
             return bounds
         bounds = np.union1d(bounds, (lows + lengths / 2)[is_halved])

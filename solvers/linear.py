@@ -1,12 +1,9 @@
 """Krylov solves with a sparse preconditioning matrix: the choice of preconditioner, and when to renew it."""
 
-from types import SimpleNamespace
-
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from nonlocalx.core.lifetime import weakly
 from nonlocalx.core.parallel import norm
 from nonlocalx.forms.assembly import wrapped
 from nonlocalx.operators.multigrid import Multigrid, grid_indices
@@ -27,6 +24,18 @@ def solved(ksp: PETSc.KSP, b: np.ndarray, like: PETSc.Mat) -> np.ndarray | None:
     return x * size if ksp.getConvergedReason() > 0 else None
 
 
+def factorising(pc: PETSc.PC, V: fem.FunctionSpace, *, symmetric: bool) -> None:
+    """Make `pc` a direct solver for matrices on V."""
+    dim = V.mesh.topology.dim
+    pc.setType("cholesky" if symmetric and dim > 1 else "lu")
+    # PETSc's own factorisation does not pivot, and the equations of several unknowns may come in any order.
+    if V.mesh.comm.size == 1 and V.dofmap.index_map.size_global <= _BEATS_GEOMETRIC[dim - 1] and not V.value_shape:
+        pc.setFactorOrdering("rcm" if dim == 1 else "nd")
+        pc.setFactorPivot(zeropivot=1e-300)
+    else:
+        pc.setFactorSolverType("mumps")
+
+
 class LinearSolver:
     """CG or GMRES, preconditioned from `matrix` by a factorisation or by multigrid. It obeys -ksp and -pc options.
 
@@ -35,11 +44,11 @@ class LinearSolver:
     """
 
     def __init__(self, matrix: PETSc.Mat, V: fem.FunctionSpace, fixed: np.ndarray, *, symmetric: bool) -> None:
-        self._matrix, self._symmetric, self._dim = matrix, symmetric, V.mesh.topology.dim
+        self._matrix, self._V, self._symmetric, self._dim = matrix, V, symmetric, V.mesh.topology.dim
         self._size, options = V.dofmap.index_map.size_global, PETSc.Options()
         self.iterations, self._multigrid = 0, None
         self._is_chosen, self._has_tolerance = options.hasName("pc_type"), options.hasName("ksp_rtol")
-        if self._is_chosen or self._size <= _BEATS_GEOMETRIC[self._dim - 1]:
+        if self._is_chosen or V.value_shape or self._size <= _BEATS_GEOMETRIC[self._dim - 1]:
             self._choose("direct")
         elif (indices := grid_indices(V)) is not None:
             self._multigrid = Multigrid(indices, fixed, matrix.comm.tompi4py())
@@ -60,12 +69,7 @@ class LinearSolver:
         elif kind == "algebraic":
             pc.setType("gamg")
         else:
-            pc.setType("cholesky" if self._symmetric and self._dim > 1 else "lu")
-            if self._matrix.comm.size == 1 and self._size <= _BEATS_GEOMETRIC[self._dim - 1]:
-                pc.setFactorOrdering("rcm" if self._dim == 1 else "nd")
-                pc.setFactorPivot(zeropivot=1e-300)
-            else:
-                pc.setFactorSolverType("mumps")
+            factorising(pc, self._V, symmetric=self._symmetric)
         if self._is_chosen or PETSc.Options().hasName("ksp_type"):
             ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
         ksp.setFromOptions()
@@ -96,18 +100,3 @@ class LinearSolver:
         elif x is not None or is_fresh:
             return x
         return self.solve(operator, b, tolerance)
-
-
-class Sum:
-    """`mat` = A + weight·B, with A's rows for the fixed unknowns. It works for as long as this object is kept."""
-
-    def __init__(self, A: PETSc.Mat, weight: float, B: PETSc.Mat, fixed: np.ndarray) -> None:
-        self._A, self.weight, self._B, self._fixed, self._work = A, weight, B, fixed, B.createVecLeft()
-        self.mat = PETSc.Mat().createPython(A.getSizes(), SimpleNamespace(mult=weakly(self._mult)), comm=A.comm)
-        self.mat.setUp()
-
-    def _mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._A.mult(x, y)
-        self._B.mult(x, self._work)
-        self._work.array[self._fixed] = 0
-        y.axpy(self.weight, self._work)

@@ -10,6 +10,8 @@ An iterate is accepted when all of these hold:
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import NamedTuple, Protocol
@@ -20,12 +22,14 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from nonlocalx.core.errors import ConvergenceError
+from nonlocalx.core.errors import ConvergenceError, InputError
 from nonlocalx.core.lifetime import weakly
 from nonlocalx.core.parallel import anywhere, dot, greatest, norm
 
 from .balance import Balance
+from .checked import blaming, given_options
 from .line_search import backtracked, near_minimum
+from .term import Progress
 
 ROUNDING = 16 * np.finfo(float).eps
 _TIGHTEST = 1e-13  # of the tolerances that rounding lets a correction reach
@@ -47,18 +51,19 @@ class System(Protocol):
     jacobian: PETSc.Mat
     is_monotone: bool
     """Whether r is, or is nearly, the gradient of an energy."""
+    is_linear: bool
     first_force: float
     """The size of the terms before the solve, if they cannot be told apart in the residual; otherwise 0."""
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether that energy seems to be, so that a step may be made longer without running away."""
 
     def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
         """r, and the size of the terms that must cancel in it."""
 
-    def linearise(self, iteration: int, is_fast: bool, remaining: float) -> np.ndarray:
-        """Update the Jacobian to the w of the last residual, and return its diagonal.
-
-        `is_fast` says that the last iteration did so well that its Jacobian would probably serve again.
-        `remaining` is the residual of the equations that are not yet solved, relative to the size of the terms.
-        """
+    def linearise(self, progress: Progress) -> np.ndarray:
+        """Update the Jacobian to the w of the last residual, and return the size of each row: about its diagonal."""
 
     def solve_linear(self, r: np.ndarray, tolerance: float, is_step: bool = True) -> np.ndarray | None:
         """J⁻¹ r to the relative tolerance; None if that fails. Unless it `is_step`, it will only be looked at."""
@@ -90,6 +95,7 @@ class _Solve:
     excess: np.ndarray | None = None
     """A negligible constant that is still to be taken off, if the last iterate was found to be in balance."""
     is_stuck: bool = False
+    is_accepted: bool = False
 
     @property
     def open(self) -> np.ndarray:
@@ -104,6 +110,7 @@ class Newton:
         self._size, self.iterations, self._is_fast = len(balance.is_floating), 0, False
         self._state = _Solve(0.0, 0, _Point(np.empty(0), np.empty(0), 0.0, 0.0), 0.0)
         self._evaluated = self._state.at.w
+        self._limit: int | None = None
         self._x = PETSc.Vec().createMPI(system.jacobian.getSizes()[0], comm=system.jacobian.comm)
         self._snes = snes = PETSc.SNES().create(system.jacobian.comm)
         snes.setFunction(weakly(self._function), self._x.duplicate())
@@ -118,26 +125,37 @@ class Newton:
         ksp.getPC().setPythonContext(SimpleNamespace(apply=weakly(self._direction)))
         snes.setFromOptions()
 
+    @contextmanager
+    def limited(self, most: int) -> Iterator[None]:
+        """Give up after so many iterations meanwhile."""
+        self._limit = most
+        try:
+            yield
+        finally:
+            self._limit = None
+
     def solve(self, guess: np.ndarray, tolerance: float, most: int = 50) -> np.ndarray:
         """The root, with a residual of `tolerance` times the size of its terms, or as small as rounding allows."""
-        options = PETSc.Options()
+        options, most = PETSc.Options(), min(most, self._limit or most)
         tolerance, most = options.getReal("snes_rtol", max(tolerance, _TIGHTEST)), options.getInt("snes_max_it", most)
         self._snes.setTolerances(max_it=most)
         self._x.array[: self._size] = guess
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), blaming(""):
             start = self._point(guess)
             self._state = state = _Solve(tolerance, most, start, start.norm)
             self._snes.solve(None, self._x)
         self.iterations += self._snes.getIterationNumber()
-        if self._snes.getConvergedReason() > 0:
+        if state.is_accepted:
             return state.at.w - (0 if state.excess is None else state.excess)
+        if self._snes.getConvergedReason() > 0:
+            raise InputError(f"the PETSc options {given_options('snes_')} skip the test of convergence; remove them")
         if not math.isfinite(state.at.norm):
             raise ConvergenceError("Newton's method met a value that is not finite")
         if state.is_stuck:
             raise ConvergenceError("the linear solver failed inside Newton's method")
         why = f"at a relative residual of {self._relative(state.at.r):.1e}"
         if state.changes:
-            why = "with a solution that still moves, as if the equations were too ill-conditioned for double precision"
+            why = "with a small residual, but a solution that still moves"
         raise ConvergenceError(f"Newton's method stopped after {self._snes.getIterationNumber()} iterations {why}")
 
     def _point(self, w: np.ndarray) -> _Point:
@@ -167,14 +185,14 @@ class Newton:
         state = self._state
         if self._evaluated is not state.at.w:  # the system was last probed elsewhere
             state.at = self._point(state.at.w)
-        state.diagonal = abs(
-            self._system.linearise(snes.getIterationNumber(), self._is_fast, self._relative(state.open))
-        )
+        progress = Progress(snes.getIterationNumber(), self._is_fast, self._relative(state.open))
+        state.diagonal = self._system.linearise(progress)
 
     def _direction(self, pc: PETSc.PC, f: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve no more accurately than the next residual can show, or than the last one needs."""
         state, relative = self._state, self._relative(self._state.at.r)
-        tolerance = min(max(min(relative, _FORCING[0]), 0.1 * state.tolerance / relative), _FORCING[1])
+        least = 0.0 if self._system.is_linear else min(relative, _FORCING[0])
+        tolerance = min(max(least, 0.1 * state.tolerance / relative), _FORCING[1])
         step = self._system.solve_linear(state.open, _WEAK_FORCING if state.changes else tolerance)
         state.is_stuck = step is None
         y.array_w[:] = 0
@@ -214,7 +232,7 @@ class Newton:
         first = slope(1.0)
         is_good = state.at.norm <= _GOOD_GAIN * start or state.is_stuck or self._changes() is not None
         if self._system.is_monotone and descent > 0 and not (is_good and state.settled is None):
-            return near_minimum(slope, first)
+            return near_minimum(slope, first) if self._system.is_convex or first < 0 else 1.0
         return 1.0 if is_good else backtracked(lambda length: self._move(w - length * step).norm / start)
 
     def _shift(self) -> np.ndarray | float:
@@ -241,6 +259,11 @@ class Newton:
         return np.where(excess > 0, excess / state.diagonal / height, 0)
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        reason = self._verdict(iteration)
+        self._state.is_accepted = reason > 0
+        return reason
+
+    def _verdict(self, iteration: int) -> int:
         state = self._state
         if state.at.norm == 0:
             return _Reason.CONVERGED_FNORM_ABS

@@ -1,29 +1,34 @@
 """Nonlocal p-Laplace diffusion."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from nonlocalx.core import checks
 from nonlocalx.core.errors import ConvergenceError, InputError
-from nonlocalx.core.parallel import anywhere, greatest
-from nonlocalx.forms.assembly import ScalarForm, VectorForm
-from nonlocalx.forms.coefficients import Coefficient, ScalarFunction, checked, evaluated, expanded, separated
-from nonlocalx.forms.p_laplace import p_flux
+from nonlocalx.core.formula import INTEGRALS
+from nonlocalx.core.lifetime import weakly
+from nonlocalx.core.parallel import greatest
+from nonlocalx.forms.coefficients import Coefficient, checked, evaluated, in_unknown
+from nonlocalx.forms.integrals import Integral, integrals_in
 
-from .discretisation import Discretisation, Stage, Vector
+from .discretisation import Stage
 from .equation import Equation
-from .newton import Newton
-from .p_laplace_system import PLaplaceSystem
+from .implicit import Implicit
+from .local_term import Inertia
+from .p_laplace_start import linear_start
+from .p_laplace_term import PLaplaceTerm, Trouble
+from .scalars import Scalar
+from .term import Term
 
-_STEP_TOLERANCE, _STEADY_TOLERANCE = 1e-7, 1e-9
+_STEP_TOLERANCE = 1e-7  # far under a step's own error, and reached in one or two iterations
+_GROWTH, _ROUGH_TOLERANCE = 1.7, 1e-3  # of p − 1 from one stage of the path to the next, and how well each is solved
+_MOST_CLOSE, _MOST_ROUGH, _MOST_STEADY, _MOST_FROM_AFAR = 25, 30, 100, 300  # iterations
 
 
 @dataclass(kw_only=True)
@@ -46,119 +51,93 @@ class NonlocalPLaplace(Equation):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.p = checks.number("model.p", self.p, above=1, below=1000)
-        self.a = checked("model.a", self.a, "s")
+        self.a = checked("model.a", self.a, "s" + INTEGRALS)
 
     def discretise(self, V: fem.FunctionSpace) -> "DiscretePLaplace":
         return DiscretePLaplace(self, V)
 
 
-class DiscretePLaplace(Discretisation[NonlocalPLaplace]):
+class DiscretePLaplace(Implicit[NonlocalPLaplace]):
     """Newton's method from the guess, and if that fails or there is none, along a path from a linear problem."""
+
+    is_monotone = is_definite = True
 
     def __init__(self, equation: NonlocalPLaplace, V: fem.FunctionSpace) -> None:
         super().__init__(equation, V)
-        self._a = ScalarFunction(equation.a, self.mesh, self.t)
-        if not 0 < self._a(0.0) < math.inf:
-            raise InputError(f"model.a must be positive, but a(0) = {self._a(0.0):g}; change it")
-        self._p, self._exact_a = fem.Constant(V.mesh, equation.p), fem.Constant(V.mesh, 1.0)
-        self._has_time = fem.Constant(V.mesh, 1.0)
-        self.system = PLaplaceSystem(V, self.fixed, self.balance.is_floating, self.mass, equation.p, self._a)
-        self._newton = Newton(self.system, self.balance)
+        self.term = PLaplaceTerm(
+            self.unknown,
+            equation.p,
+            lambda s: in_unknown(equation.a, self.mesh, self.t, s=s, u=self.w),
+            weakly(self._solve_block),
+        )
+        if integrals_in([self.term.a]) in ([], [self.term.norm]) and not 0 < (a := evaluated(self.term.a)) < math.inf:
+            raise InputError(f"model.a must be positive, but a(0) = {a:g}; change it")
+
+    def own_terms(self) -> list[Term]:
+        return [Inertia(self.unknown), self.term]
+
+    def own_scalars(self) -> dict[Integral, Scalar]:
+        return {self.term.norm: self.term}
+
+    def _solve_block(self, block: PETSc.Mat, b: np.ndarray, tolerance: float) -> np.ndarray | None:
+        return self.system.solver.solve(block, b, tolerance)
 
     def prepare(self, end: float) -> None:
-        if not end and not anywhere(self.comm, self.fixed.any()):
-            raise InputError("boundary: with no value given anywhere, a steady solution is not unique; give one")
-        self._has_time.value = end > 0
+        self.tolerance = _STEP_TOLERANCE if end else self.tolerance
         super().prepare(end)
 
-    def solve_stage(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
-        system = self.system
-        system.begin(stage, self.load(stage.t))
-        try:
-            if math.isfinite(stage.gamma) and greatest(self.comm, abs(stage.base)) > 0:
-                with suppress(ConvergenceError):
-                    return self._converged(guess, most=25, is_close=True)
-            return self._from_afar(self.lifted(np.zeros_like(guess), stage))
-        except ConvergenceError as error:
-            if system.bad_argument is not None:
-                s = system.bad_argument
-                raise ConvergenceError(
-                    f"no solution was found where model.a is positive: a({s:.4g}) = {self._a(s):.4g}; "
-                    "keep a positive for all s, or make the data smaller"
-                ) from None
-            hint = (
-                "model.a is not monotone or too steep here; try smaller data"
-                if system.is_erratic
-                else "try a p nearer to 2"
-            )
-            raise ConvergenceError(f"{error}; {hint}") from None
-        finally:
-            self.newton_iterations, self.linear_iterations = self._newton.iterations, system.solver.iterations
+    def flux(self, exact: Expr, rate: Expr) -> Expr:
+        return self.term.flux(exact)
+
+    def diffusivity(self, sizes: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            return self.term.coefficient() * self.term.typical_gradient() ** (self.equation.p - 2)
 
     def force(self, t: float, u: np.ndarray) -> np.ndarray:
-        stage = Stage(t, u, math.inf, self.boundary_values(t))
-        self.system.begin(stage, self.load(t))
-        self.system.regularise(w := self.lifted(u, stage), is_close=True)
-        with np.errstate(all="ignore"):
-            return -self.system.residual(w)[0]
+        self.unknown.base = u
+        self.term.regularise(self.lifted(u, Stage(t, u, math.inf, self.boundary_values(t))), is_close=True)
+        return super().force(t, u)
+
+    def begin(self, stage: Stage) -> None:
+        super().begin(stage)
+        self.term.regularise(self.lifted(stage.base, stage), is_close=True)
+
+    def solution(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
+        self.term.trouble = trouble = Trouble()
+        try:
+            if greatest(self.comm, abs(stage.base)) > 0:
+                is_steady = math.isinf(stage.gamma)
+                try:
+                    return self._converged(
+                        guess, most=_MOST_STEADY if is_steady else _MOST_CLOSE, is_close=not is_steady
+                    )
+                except ConvergenceError:
+                    if self.may_grow and (is_steady or not self.system.is_convex):  # another start, another branch
+                        raise
+            return self._from_afar(self.lifted(np.zeros_like(guess), stage))
+        except ConvergenceError as error:
+            if trouble.bad_argument is not None:
+                raise ConvergenceError(
+                    f"no solution was found where model.a is positive: a({trouble.bad_argument:.4g}) = "
+                    f"{trouble.bad_value:.4g}; keep a positive for all s, or make the data smaller"
+                ) from None
+            hint = "try a weaker model.reaction" if self.may_grow else "try a p nearer to 2"
+            if trouble.is_erratic:
+                hint = "model.a is not monotone or too steep here; try smaller data"
+            raise ConvergenceError(f"{error}; {hint}") from None
 
     def _converged(self, w: np.ndarray, most: int, is_close: bool) -> np.ndarray:
         """Solve the true problem, and again if the solution proves far smaller than the regularisation assumed."""
         while True:
-            epsilon = self.system.regularise(w, is_close=is_close)
-            tolerance = _STEP_TOLERANCE if float(self._has_time) else _STEADY_TOLERANCE
-            w = self._newton.solve(w, min(tolerance, self.accuracy), most)
-            if self.system.regularise(w, is_close=True) > epsilon / 10:
+            epsilon = self.term.regularise(w, is_close=is_close)
+            w = self.iterate(w, most)
+            if self.term.regularise(w, is_close=True) > epsilon / 10:
                 return w
 
     def _from_afar(self, lift: np.ndarray) -> np.ndarray:
-        p, system = self.equation.p, self.system
-        w, gradient = system.linear_start(lift)
+        w, gradient = linear_start(self.system, self.term, lift)
         q = 2.0
-        while gradient > 0 and (q := 1 + 1.7 * (q - 1)) < p / 1.1:
-            with system.exponent(q, gradient), suppress(ConvergenceError):
-                w = self._newton.solve(w, 1e-3, 30)
-        return self._converged(w, most=300, is_close=False)
-
-    def load(self, t: float) -> np.ndarray:
-        if self._exact_norm is not None:
-            self.clock.value = t
-            self._exact_a.value = self._a(self._exact_norm())
-        return super().load(t)
-
-    @cached_property
-    def _exact_norm(self) -> Callable[[], float] | None:
-        """‖∇u‖_p^p of the exact solution, if the load needs it."""
-        if not self.equation.is_manufactured and all(flux is not None for _, flux in self.boundary.fluxes):
-            return None
-        shape, amplitude = separated(self.exact, self.t) or (self.exact, None)
-        g = self._gradient(shape)
-        norm = ScalarForm(ufl.dot(p_flux(g, self._p), g) * self.dx, self.mesh)
-        if amplitude is None:
-            return norm
-        value, p = norm(), self.equation.p
-        return lambda: abs(evaluated(amplitude)) ** p * value
-
-    def _gradient(self, u: Expr) -> Expr:
-        return expanded(ufl.grad(u * fem.Constant(self.mesh, 1.0)), self.mesh)
-
-    def flux(self, exact: Expr, rate: Expr) -> Expr:
-        return self._exact_a * p_flux(self._gradient(exact), self._p)
-
-    def manufactured(self, exact: Expr, rate: Expr) -> Vector:
-        """In weak form, because for p < 2 the source itself is infinite where ∇u = 0."""
-        v, a, p, factors = self.v, self._exact_a, self.equation.p, separated(exact, self.t)
-        if factors is None:
-            form = rate * v * self._has_time + ufl.dot(self.flux(exact, rate), ufl.grad(v))
-            return VectorForm(form * self.dx, self.V)
-        shape, amplitude = factors
-        growth = expanded(ufl.diff(amplitude * self._has_time, self.t), self.mesh)
-        mass = VectorForm(shape * v * self.dx, self.V)()
-        diffusion = VectorForm(ufl.dot(p_flux(self._gradient(shape), self._p), ufl.grad(v)) * self.dx, self.V)()
-
-        def load() -> np.ndarray:
-            size = evaluated(amplitude)
-            strength = float(a) * math.copysign(abs(size) ** (p - 1), size)
-            return evaluated(growth) * mass + strength * diffusion
-
-        return load
+        while gradient > 0 and (q := 1 + _GROWTH * (q - 1)) < self.equation.p / 1.1:
+            with self.term.exponent(q, gradient), suppress(ConvergenceError):
+                w = self.newton.solve(w, _ROUGH_TOLERANCE, _MOST_ROUGH)
+        return self._converged(w, most=_MOST_FROM_AFAR, is_close=False)

@@ -10,18 +10,23 @@ from ufl.core.expr import Expr
 
 from nonlocalx.core.checks import place
 from nonlocalx.core.errors import ConvergenceError, IllPosedError, InputError
-from nonlocalx.core.formula import Formula
+from nonlocalx.core.formula import INTEGRALS, Formula
 from nonlocalx.core.parallel import greatest, least_at
-from nonlocalx.forms.assembly import NodalValues, VectorForm, assign, dof_points, require_finite
-from nonlocalx.forms.coefficients import Coefficient, checked, depends_on, evaluated, expanded, in_space, in_unknown
+from nonlocalx.forms.assembly import NodalValues, assign, dof_points, require_finite
+from nonlocalx.forms.coefficients import Coefficient, checked, depends_on, evaluated, in_unknown
 from nonlocalx.forms.fronts import closed_measure, with_ramps
-from nonlocalx.forms.terms import off_zero, pseudoparabolic_flux
+from nonlocalx.forms.terms import nudged, off_zero, pseudoparabolic_flux, without
 
-from .discretisation import Stage, Vector
+from .discretisation import Stage
 from .equation import Equation
 from .implicit import Implicit
+from .term import Vector
 
 _NEGLIGIBLE = 1e-9  # of the greatest value of its kind
+
+
+def _is_zero(value: Coefficient) -> bool:
+    return isinstance(number := getattr(value, "tree", value), float) and number == 0
 
 
 @dataclass(kw_only=True)
@@ -44,7 +49,10 @@ class Pseudoparabolic(Equation):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.f = checked("model.f", self.f, "rxyzt")
-        self.a, self.b = checked("model.a", self.a, "uxyzt"), checked("model.b", self.b, "uxyzt")
+        self.a, self.b = (
+            checked("model.a", self.a, "uxyzt" + INTEGRALS),
+            checked("model.b", self.b, "uxyzt" + INTEGRALS),
+        )
 
     def discretise(self, V: fem.FunctionSpace) -> "DiscretePseudoparabolic":
         return DiscretePseudoparabolic(self, V)
@@ -56,53 +64,64 @@ class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
 
     def __init__(self, equation: Pseudoparabolic, V: fem.FunctionSpace) -> None:
         super().__init__(equation, V)
-        w, rate = ufl.variable(self.w), self.rate
-        self._frozen, self._nudge = fem.Function(V), fem.Constant(V.mesh, 0.0)
+        u, rate = ufl.variable(self.w), self.rate
         self._range = fem.Constant(V.mesh, (0.0, 0.0))
-        a, b = self._coefficients(w)
-        is_nonlinear, self._can_undershoot = (
-            depends_on(a + b, w),
-            depends_on(a, w) and getattr(equation.b, "tree", equation.b) == 0,
-        )
-        is_plainly_well_posed = all(isinstance(each, fem.Constant) and float(each) >= 0 for each in (a, b))
+        self._a, self._b = a, b = self._coefficients(u)
+        is_nonlinear = depends_on(a + b, u)
+        self._can_undershoot = depends_on(a, u) and (_is_zero(equation.b) or self._is_undriven)
+        is_plainly_well_posed = all(type(each) is fem.Constant and float(each) >= 0 for each in (a, b))
         self._coefficient_values = [] if is_plainly_well_posed else [NodalValues(each, V) for each in (a, b)]
         self._flux_dx = closed_measure(V) if is_nonlinear else self.dx
-        self._data = [a, b, in_unknown(equation.f, self.mesh, self.t, r=rate)]
 
-        a, b = (with_ramps(each, w, self._frozen, V) for each in (a, b))
+        a, b = (with_ramps(each, u, self.unknown.frozen, V) for each in (a, b))
         if self._can_undershoot:
-            is_outside = ufl.Or(w < self._range[0], w > self._range[1])
-            a = ufl.conditional(ufl.And(is_outside, ufl.Not(a >= 0)), 0.0, a)
-        a, b = (ufl.replace(expanded(each, self.mesh), {w: self.w}) for each in (a, b))
-        w = self.w
-        slopes = {ufl.grad(w): ufl.grad(w), w: off_zero(w, self._nudge)}
+            a, b = (ufl.conditional(self._is_undershoot(u, each), 0.0, each) for each in (a, b))
+        a, b = (without(each, u, self.mesh) for each in (a, b))
+        slopes = (nudged(each, self.w, self.nudge) for each in (a, b))
         self.set_form(
-            self._form(rate, a, b, w, rate),
-            differentiated=self._form(
-                off_zero(rate, self._nudge * self.frequency), ufl.replace(a, slopes), ufl.replace(b, slopes), w, rate
-            ),
+            self._form_of(rate, a, b),
+            differentiated=self._form_of(off_zero(rate, self.nudge * self.frequency), *slopes),
             symmetric=not is_nonlinear,
         )
 
-    def data(self) -> list[Expr]:
-        return super().data() + self._data
+    @property
+    def _is_undriven(self) -> bool:
+        equation, (boundary,) = self.equation, self.boundaries
+        is_still = all(_is_zero(flux) for *_, flux in boundary.fluxes) and not depends_on(
+            sum(boundary.data, ufl.as_ufl(0)), self.t
+        )
+        return is_still and _is_zero(equation.source) and not equation.further_terms
 
-    def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
-        assign(self._frozen, w)
-        return super().residual(w)
+    def _is_undershoot(self, u: Expr, a: Expr) -> Expr:
+        return ufl.And(ufl.Or(u < self._range[0], u > self._range[1]), ufl.Not(a >= 0))
+
+    def _inside(self, u: Expr) -> Expr:
+        return ufl.max_value(ufl.min_value(u, self._range[1]), self._range[0])
+
+    def reacting(self, u: Expr) -> Expr:
+        """A reaction would make an undershoot grow."""
+        if not self._can_undershoot:
+            return u
+        return ufl.conditional(self._is_undershoot(u, ufl.replace(self._a, {self.w: u})), self._inside(u), u)
+
+    def diffusivity(self, sizes: np.ndarray) -> np.ndarray:
+        """b disperses the waves that are shorter than its root, and so keeps a front as wide as that."""
+        a, b = (
+            (values() for values in self._coefficient_values)
+            if self._coefficient_values
+            else map(float, (self._a, self._b))
+        )
+        return np.where(b > sizes**2 / 4, np.inf, a)
 
     def _coefficients(self, u: Expr) -> tuple[Expr, Expr]:
         return in_unknown(self.equation.a, self.mesh, self.t, u=u), in_unknown(self.equation.b, self.mesh, self.t, u=u)
 
-    def _form(self, r: Expr, a: Expr, b: Expr, u: Expr, rate: Expr) -> ufl.Form:
-        f = in_unknown(self.equation.f, self.mesh, self.t, r=r)
-        return f * self.v * self.dx + ufl.dot(pseudoparabolic_flux(a, b, u, rate), ufl.grad(self.v)) * self._flux_dx
+    def _form_of(self, r: Expr, a: Expr, b: Expr) -> ufl.Form:
+        f, flux = in_unknown(self.equation.f, self.mesh, self.t, r=r), pseudoparabolic_flux(a, b, self.w, self.rate)
+        return f * self.v * self.dx + ufl.dot(flux, ufl.grad(self.v)) * self._flux_dx
 
     def flux(self, exact: Expr, rate: Expr) -> Expr:
         return pseudoparabolic_flux(*self._coefficients(exact), exact, rate)
-
-    def manufactured(self, exact: Expr, rate: Expr) -> Vector:
-        return VectorForm(self._form(rate, *self._coefficients(exact), exact, rate), self.V)
 
     def initial_state(self) -> np.ndarray:
         u = super().initial_state()
@@ -113,16 +132,16 @@ class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
             if not down <= up:
                 raise InputError("model.f must be finite and nondecreasing, and is not so at r = 0; change it")
         self._range.value = -greatest(self.comm, -u), greatest(self.comm, u)
-        assign(self.w, u)
+        self.system.move_to(u)
         for key, values in zip(("model.a", "model.b"), self._coefficient_values, strict=False):
-            require_finite(key, values(), self.V, ~self.fixed, " for the initial u")
+            found = require_finite(key, values(), self.V, self._is_inner, " for the initial u")
+            if greatest(self.comm, -np.nan_to_num(found)) > 0 and not _is_zero(self.equation.b):
+                self._range.value = -np.inf, np.inf  # anti-diffusion from the start obeys no maximum principle
         return u
 
     def solve_stage(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
-        self._nudge.value = 1e-8 * (greatest(self.comm, abs(stage.base)) or 1.0)
-        self.begin(stage)
         try:
-            w = self.iterate(guess)
+            w = super().solve_stage(stage, guess)
         except ConvergenceError:
             self._require_well_posed(stage.base, stage)
             raise
@@ -132,7 +151,7 @@ class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
     def _without_undershoots(self, w: np.ndarray) -> np.ndarray:
         """w, put back into the range of the initial state wherever no datum drives it out.
 
-        With b = 0 the true solution obeys the maximum principle, so only the discretisation has taken it there.
+        The true solution obeys the maximum principle, so only the discretisation has taken it there.
         """
         inside = np.clip(w, *self._range.value)
         pushes = np.array([each() for each in self._pushes]) * np.sign(w - inside)
@@ -141,22 +160,22 @@ class DiscretePseudoparabolic(Implicit[Pseudoparabolic]):
 
     @cached_property
     def _pushes(self) -> list[Vector]:
-        """The source at the nodes, or the exact solution's way out of the range; and the boundary's fluxes."""
+        """The source and the reaction, or the exact solution's way out of the range; and the boundary's fluxes."""
         if self.equation.is_manufactured:
-            low, high = self._range
-            source = self.exact - ufl.max_value(ufl.min_value(self.exact, high), low)
+            source = self.exact - self._inside(self.exact)
         else:
-            source = in_space("model.source", self.equation.source, self.V, self.t)
-        return [NodalValues(source, self.V), *(term for key, term in self._load_terms if key == "boundary.flux")]
+            source = self.source if self.reaction is None else self.source + self.reaction
+        return [NodalValues(source, self.V), *(term for key, term in self.load_terms if key == "boundary.flux")]
 
     def _require_well_posed(self, w: np.ndarray, stage: Stage) -> None:
         if not self._coefficient_values:
             return
+        self.system.move_to(w)
         if self._can_undershoot:
-            w = self._without_undershoots(w)
-        assign(self.w, w)
+            assign(self.w, w := self._without_undershoots(w))
         a, b = (values() for values in self._coefficient_values)
         margin = np.nan_to_num(a + b / stage.gamma, nan=-np.inf, posinf=0)
+        margin[np.isneginf(margin) & ~self._is_inner] = 0  # a coefficient may be singular on the boundary
         # A zero at some points, as in the porous medium equation, is degenerate but not ill-posed.
         if greatest(self.comm, -margin) > _NEGLIGIBLE * greatest(self.comm, np.maximum(margin, 0)):
             least, row = least_at(self.comm, margin, np.column_stack([dof_points(self.V), w, a, b]))

@@ -9,6 +9,7 @@ import numpy as np
 from nonlocalx.core.errors import ConvergenceError
 from nonlocalx.core.parallel import greatest, norm
 
+from .caputo import Memory
 from .discretisation import Discretisation, Stage
 
 
@@ -21,6 +22,7 @@ class Scheme:
     is_l_stable: bool
 
 
+_EXTINCT, _BLOWN_UP = 1e-110, 1e140  # beyond these, squares would soon underflow or overflow
 _G = 1 - math.sqrt(0.5)
 SCHEMES = {
     "backward-euler": Scheme(((1.0,),), order=1, is_l_stable=True),
@@ -32,10 +34,10 @@ SCHEMES = {
 class Stepper:
     """Call it to take one step."""
 
-    _MEMORY = 6
+    _REMEMBERED = 6
 
-    def __init__(self, problem: Discretisation, scheme: Scheme) -> None:
-        self.problem, self.scheme = problem, scheme
+    def __init__(self, problem: Discretisation, scheme: Scheme, memory: Memory | None = None) -> None:
+        self.problem, self.scheme, self.memory = problem, scheme, memory
         self.lag = 0.0
         """The fraction by which the data's time stays behind, so that a step that ends on a switch does not see it."""
         self._past: list[tuple[float, np.ndarray]] = []
@@ -44,24 +46,29 @@ class Stepper:
         """Take no guess from the steps so far."""
         self._past = []
 
-    def __call__(self, start: float, end: float, u: np.ndarray) -> np.ndarray:
-        problem, step, last = self.problem, end - start, end * (1 - self.lag)
+    def __call__(self, start: float, end: float, y: np.ndarray) -> np.ndarray:
+        """y has u in its first row, and the modes of the memory, if there is one, in the others."""
+        problem, step, last, u = self.problem, end - start, end * (1 - self.lag), y[0]
         slopes: list[np.ndarray] = []
         for *earlier, diagonal in self.scheme.rows:
             t = min(end - (1 - diagonal - sum(earlier)) * step, last)
-            base = u + step * sum(weight * slope for weight, slope in zip(earlier, slopes, strict=True))
+            base = sum((step * weight * slope for weight, slope in zip(earlier, slopes, strict=True)), y)
             if self.scheme.is_l_stable:
                 boundary = problem.boundary_values(t)
             else:
                 boundary = (u[problem.fixed] + problem.boundary_values(last)) / 2
-            stage = Stage(t, base, diagonal * step, boundary)
-            w = problem.solve_stage(stage, problem.lifted(self._guess(t, step, u), stage))
-            self._past = [(t, w), *self._past[: self._MEMORY - 1]]
-            slopes.append((w - base) / stage.gamma)
-        result = w if self.scheme.is_l_stable else 2 * w - u
-        if not (largest := greatest(problem.comm, abs(result))) < 1e140:
+            stage = Stage(t, base[0], diagonal * step, boundary)
+            seen = self.memory.seen(stage, base[1:]) if self.memory else stage
+            w = problem.solve_stage(seen, problem.lifted(self._guess(t, step, u), stage))
+            self._past = [(t, w), *self._past[: self._REMEMBERED - 1]]
+            whole = np.vstack([w, self.memory.modes(stage, base[1:], w)]) if self.memory else w[None]
+            slopes.append((whole - base) / stage.gamma)
+        result = whole if self.scheme.is_l_stable else 2 * whole - y
+        if not (largest := greatest(problem.comm, abs(result[0]))) < _BLOWN_UP:
             raise ConvergenceError("the solution has blown up; shorten time.end, or check the model")
-        return result if largest > 1e-110 else np.zeros_like(u)  # extinct; its squares would soon underflow
+        if largest < _EXTINCT:
+            result[0] = 0
+        return result
 
     def _guess(self, t: float, step: float, u: np.ndarray) -> np.ndarray:
         """Extrapolate the past stages to t, adding the terms of Newton's series for as long as they shrink."""

@@ -4,16 +4,21 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from nonlocalx.core import checks
 from nonlocalx.core.errors import InputError, SolveError
 
 from .adaptive import AdaptiveSteps
-from .damping import damped_step
+from .caputo import Memory
+from .damping import damped_step, graded_start
 from .discretisation import Discretisation
 from .schemes import SCHEMES, Stepper
 from .steps import State, fixed_step
 
 _MOST_STEPS = 10**9
+_SHORTEST_ADAPTIVE = 1e-5  # of the run: the step down to which the memory is accurate
+_REVIEWS = 20  # steps between two looks at whether the mesh resolves the solution
 
 
 @dataclass(kw_only=True)
@@ -60,8 +65,14 @@ def march(problem: Discretisation, time: Time, state: State, every: int, times: 
 
     Those are the steps that land on `times` or the end, and every `every`-th, if that is not 0.
     """
-    stepper = Stepper(problem, SCHEMES[time.scheme or problem.equation.scheme])
-    length = time.length
+    length, memory = time.length, None
+    if order := problem.equation.memory_order:
+        shortest = min(
+            _SHORTEST_ADAPTIVE * time.end if time.tolerance else math.inf, length or math.inf, *filter(None, times)
+        )
+        memory = Memory(order, time.end, shortest, first=state.first_mode, count=max(len(state.y) - 2, 0))
+        state.y, state.first_mode = np.vstack([state.u, memory.adopted(state.y[1:], state.first_mode)]), memory.first
+    stepper = Stepper(problem, SCHEMES[time.scheme or problem.equation.default_scheme], memory)
     adaptive = AdaptiveSteps(stepper, state, time.end, time.tolerance, length) if time.tolerance else None
     # Adaptive steps land only on those multiples of a given step that are saved.
     spacing, stride = (length, every) if time.tolerance is None else ((length or 0) * every, 1)
@@ -69,15 +80,19 @@ def march(problem: Discretisation, time: Time, state: State, every: int, times: 
         while state.t < target:
             try:
                 if adaptive:
-                    t, u = adaptive(target)
-                elif problem.equation.is_damped and stepper.scheme.order > 1:
-                    t, u = target, damped_step(stepper, state, target)
+                    t, y = adaptive(target)
+                elif memory and not (state.steps or stepper.scheme.is_l_stable):
+                    t, y = target, graded_start(stepper, state, target)
+                elif problem.equation.is_damped and stepper.scheme.order > 1 and not memory:
+                    t, y = target, damped_step(stepper, state, target)
                 else:
-                    t, u = target, fixed_step(stepper, state, state.t, target, state.u)
+                    t, y = target, fixed_step(stepper, state, state.t, target, state.y)
             except SolveError as error:
                 raise type(error)(f"in the step from t = {state.t:.6g}, {error}") from None
             state.longest_step = max(state.longest_step, t - state.t)
-            state.t, state.u, state.change, state.steps = t, u, u - state.u, state.steps + 1
+            state.t, state.y, state.change, state.steps = t, y, y[0] - state.u, state.steps + 1
+            if state.steps % _REVIEWS == 1 or t == time.end:
+                problem.review(state.u)
             yield (is_saved and t == target) or (not length and every > 0 and state.steps % every == 0)
 
 

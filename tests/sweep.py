@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from mpi4py import MPI
 
+import ufl
 from helpers import SQUARE, space
 from petsc4py import PETSc
 
@@ -34,6 +35,10 @@ def own_solver():
     ksp.destroy()
 
 
+def system(u, u_t, v, t):
+    return ufl.dot(u_t + u * nx.terms.integral(u[0]), v) * ufl.dx + nx.terms.fractional_laplacian(u, v, s=0.5)
+
+
 def failure():
     with suppress(nx.SolveError):
         nx.solve(nx.Pseudoparabolic(a=-1, initial="sin(pi*x)"), line(), TIME)
@@ -47,6 +52,10 @@ JOBS = {
     "fractional modes": lambda: nx.solve(nx.FractionalEigen(s=0.5), line(64)),
     "p-laplace": lambda: nx.solve(nx.NonlocalPLaplace(p=1.5, a="1 + s", **MADE), line(), TIME),
     "multigrid": lambda: nx.solve(nx.NonlocalPLaplace(p=3, source=1), meshes.rectangle(SQUARE, 56)),
+    "terms": lambda: nx.solve(
+        nx.FractionalHeat(s=0.5, convection="u^2", reaction="integral(u)", caputo=0.5, **MADE), line(), TIME
+    ),
+    "weak form": lambda: nx.solve(nx.WeakForm(system, initial=["x", 0]), line(), TIME, periodic=True),
     "own solver": own_solver,
     "failure": failure,
 }

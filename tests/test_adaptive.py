@@ -102,3 +102,16 @@ def test_the_error_is_within_a_few_tolerances(seed):
 def test_a_formula_in_t_overflows_no_sooner_than_one_in_x():
     equation = nx.Pseudoparabolic(source="1 + 1/(1 + exp(2000*(t - 0.5))) + 1/cosh(900*t)", boundary={"flux": 0})
     assert nx.solve(equation, nx.meshes.interval([0, 1], 4), nx.Time(end=1, steps=1)).summary["max"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("scheme", "end"), [("sdirk2", 128), ("backward-euler", 64)])
+def test_the_steps_do_not_lock_onto_a_period(scheme, end):
+    assert heated(scheme, 1e-3, end, source="sin(2*pi*t)^2").summary["integral"] == pytest.approx(end / 2, rel=5e-3)
+
+
+def test_a_pulse_that_is_small_in_space_too():
+    equation = nx.Pseudoparabolic(
+        source="max(0, 1 - hypot((x - 0.313)/0.002, (t - 0.377)/0.005))", boundary={"flux": 0}
+    )
+    u = nx.solve(equation, nx.meshes.interval([0, 1], 2000), nx.Time(end=1, tolerance=1e-3, scheme="sdirk2"))
+    assert u.summary["integral"] == pytest.approx(math.pi * 1e-5 / 3, rel=0.01)

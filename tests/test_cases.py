@@ -52,7 +52,7 @@ DISC = {"domain": {"shape": "disc", "size": 0.3}}
         (DUNE, {"output.probes": [[1.01]]}, r"output.probes: the point \(1.01\) is outside"),
         (DUNE, {"output.probes": [[0, 0]]}, "output.probes: .* wrong dimension"),
         (DUNE, {"output.times": [5]}, "output.times: 5 is after time.end"),
-        (DUNE, {"boundary.value": 1}, "boundary.value: this nonlocal operator"),
+        (DUNE, {"boundary.flux": 1}, "boundary.flux: this nonlocal operator"),
         (POISSON, {"boundary.left.flux": 0}, "boundary.left.flux: this nonlocal operator"),
         (DUNE, {"equation": "pseudoparabolic", "model": {"f": "-r"}}, "model.f must be finite and nondecreasing"),
         (POISSON, {"model.s": 1}, "model.s must be"),

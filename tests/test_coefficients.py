@@ -72,12 +72,12 @@ def test_a_result_serves_as_a_manufactured_solution():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"source": lambda x, u: u}, "model.source cannot depend on the solution"),
-        ({"boundary": {"flux": lambda u: u**2}}, "boundary.flux cannot depend on the solution"),
+        ({"source": lambda x, u: u}, "as the reaction"),
+        ({"boundary": {"value": lambda u: u**2}}, "boundary.value cannot use u"),
         ({"source": lambda t: t**2}, "position first"),
         ({"source": lambda x: 2 * x}, "not a scalar"),
         ({"source": lambda x, y, t: t}, "gets the vector x"),
-        ({"a": lambda s, t: t}, "gets its one unknown"),
+        ({"a": lambda s, t: t}, "gets its arguments"),
         ({"source": lambda x, t: x[0] * math.cos(t)}, "ufl.sin"),
         ({"source": lambda x: math.cos(x[0])}, "ufl.sin"),
         ({"a": lambda s: math.exp(s)}, "ufl.sin"),

@@ -12,15 +12,18 @@ from hypothesis import strategies as st
 
 import nonlocalx as nx
 from nonlocalx.core.formula import FUNCTIONS, Formula
-from nonlocalx.forms.coefficients import ScalarFunction, in_space
+from nonlocalx.forms.coefficients import in_space, in_unknown
 from nonlocalx.forms.compiler import compiled_expression
+from nonlocalx.forms.evaluation import evaluated, scalar
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
 MESH = space(nx.meshes.interval([0, 1], 2)).mesh
 
 
 def at(text, s):
-    return ScalarFunction(Formula(text, "key", "s"), MESH, fem.Constant(MESH, 0.0))(s)
+    return evaluated(
+        in_unknown(Formula(text, "key", "s"), MESH, fem.Constant(MESH, 0.0), s=fem.Constant(MESH, float(s)))
+    )
 
 
 @pytest.mark.parametrize(
@@ -142,13 +145,13 @@ def test_values_and_slopes_keep_their_digits_compiled_and_not():
     values = ufl.as_vector([in_space("key", Formula(f"{name}(t)", "key", "t"), space(MESH), s) for name in REFERENCES])
     compiled = compiled_expression(ufl.as_vector([*values, *(ufl.diff(v, s) for v in values)]), MESH, np.zeros((1, 1)))
     for index, (name, (function, points)) in enumerate(REFERENCES.items()):
-        plain = ScalarFunction(Formula(f"{name}(s)", "key", "s"), MESH, s)
+        plain = in_unknown(Formula(f"{name}(s)", "key", "s"), MESH, s, s=s)
         for point in points:
             constant.value = point
             slope = mp.diff(function, point, h=mp.mpf(abs(point) or 1) / 10**30)
             expected = pytest.approx([float(function(mp.mpf(point))), float(slope)], rel=1e-13, abs=1e-300)
             assert compiled.eval(MESH, np.zeros(1, dtype=np.int32)).reshape(2, -1)[:, index] == expected, (name, point)
-            assert [plain(point), plain.slope(point)] == expected, (name, point)
+            assert [evaluated(plain), evaluated(scalar(ufl.diff(plain, s)))] == expected, (name, point)
 
 
 def test_floor_is_exact_at_whole_numbers():

@@ -65,3 +65,23 @@ def test_data_that_drive_a_under_zero_are_still_ill_posed(datum):
     equation = nx.Pseudoparabolic(a="2*u", initial=BARENBLATT, **datum)
     with pytest.raises(nx.SolveError, match="ill-posed"):
         nx.solve(equation, nx.meshes.interval([-10, 10], 50), nx.Time(end=1, steps=10))
+
+
+@pytest.mark.parametrize("b", ["0.01*u", 1e-6])
+def test_the_porous_medium_equation_with_a_little_b(b):
+    equation, time = nx.Pseudoparabolic(a="2*u", b=b, exact=BARENBLATT), nx.Time(end=4, steps=100)
+    assert nx.solve(equation, nx.meshes.interval([-10, 10], 200), time).summary["l2_error"] < 5e-3
+
+
+def test_a_wall_on_the_edges_of_cells_is_tight():
+    equation = nx.Pseudoparabolic(a="where(0.5 < x < 0.625, 0, 1 + u)", initial="x <= 0.5", boundary={"flux": 0})
+    u = nx.solve(equation, nx.meshes.interval([0, 1], 16), nx.Time(end=5, steps=20), probes=[0.1, 0.9])
+    assert u.summary["probes"] == pytest.approx([1, 0], abs=1e-9)
+
+
+def test_a_logistic_switch_is_its_tanh():
+    def integral(a):
+        equation = nx.Pseudoparabolic(a=a, initial="173 + 200*x", boundary={"value": "173 + 200*x"})
+        return nx.solve(equation, nx.meshes.interval([0, 1], 50), nx.Time(end=100, steps=10)).summary["integral"]
+
+    assert integral("1 + 1/(1 + exp(-10*(u - 273)))") == pytest.approx(integral("1.5 + tanh(5*(u - 273))/2"), rel=1e-8)

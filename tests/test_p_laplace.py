@@ -10,6 +10,7 @@ from scipy import optimize
 import nonlocalx as nx
 from nonlocalx.forms.assembly import ScalarForm, dof_points
 from nonlocalx.solvers.discretisation import Stage
+from nonlocalx.solvers.term import Progress
 
 PAPER = {"a": "3 + sin(s)", "exact": "x*y*(1 - x)*(1 - y)*exp(-t)", "source": "manufactured"}
 
@@ -19,10 +20,9 @@ def linearised(cells, p):
     problem = nx.NonlocalPLaplace(p=p, a="3 + sin(s)", source=1).discretise(space(nx.meshes.rectangle(SQUARE, cells)))
     x, y = dof_points(problem.V).T
     w, system = 3 * x * y * (1 - x) * (1 - y) * (1 + x), problem.system
-    system.begin(Stage(0.0, 0.9 * w, 0.05, problem.boundary_values(0.0)), problem.load(0.0))
-    system.regularise(w, is_close=True)
+    problem.begin(Stage(0.0, 0.9 * w, 0.05, problem.boundary_values(0.0)))
     r = system.residual(w)[0]
-    system.linearise(0, is_fast=False, remaining=0)
+    system.linearise(Progress())
     return problem, w, r
 
 

@@ -46,12 +46,12 @@ def test_sdirk2_damps_what_crank_nicolson_leaves_ringing():
 def options():
     database = PETSc.Options()
     yield database
-    for name in ("snes_max_it", "pc_type", "ksp_max_it"):
+    for name in ("snes_type", "snes_max_it", "pc_type", "ksp_max_it"):
         database.delValue(name)
 
 
 def test_a_failed_step_is_retried_in_pieces(options):
-    equation, mesh = nx.Fowler(viscosity=0.1, initial="3*exp(-50*x^2)"), nx.meshes.interval([-1, 1], 60)
+    equation, mesh = nx.Fowler(viscosity=0.1, initial="5*exp(-50*x^2)"), nx.meshes.interval([-1, 1], 60)
     fine = nx.solve(equation, mesh, nx.Time(end=0.04, steps=200))
     whole = nx.solve(equation, mesh, nx.Time(end=0.04, steps=2))
     options["snes_max_it"] = 3
@@ -67,6 +67,12 @@ def test_petsc_options_are_obeyed_and_a_failure_raises(options, equation):
     options["pc_type"], options["ksp_max_it"] = "none", 2
     with pytest.raises(nx.SolveError):
         nx.solve(equation, nx.meshes.rectangle(SQUARE, 12))
+
+
+def test_an_option_that_skips_the_checks_is_refused(options):
+    options["snes_type"] = "ksponly"
+    with pytest.raises(nx.InputError, match="-snes_type ksponly"):
+        nx.solve(nx.NonlocalPLaplace(p=3, source=1), nx.meshes.interval(LINE, 12))
 
 
 def test_a_blow_up_raises():

@@ -4,6 +4,8 @@ import json
 
 from mpi4py import MPI
 
+import numpy as np
+import ufl
 from dolfinx import mesh as dmesh
 
 import nonlocalx as nx
@@ -13,7 +15,40 @@ SQUARE, CUBE, TIME = [[0, 1]] * 2, [[0, 1]] * 3, nx.Time(end=0.05, steps=4)
 DUNE = nx.Fowler(viscosity=0.1, initial="exp(-50*x^2)")
 KINK = {"f": "where(r > 0, r/10, 10*r)", "source": "sin(6*x)"}
 SIDES = {"left": {"value": "t"}, "right": {"flux": "1"}}
+TERMS = {"reaction": "exp(u)/integral(exp(u))", "convection": ["u^2", "u"], "caputo": 0.5}
+
+
+def system(u, u_t, v, t):
+    local = ufl.dot(u_t, v) + u[0] * u[1] * v[0] + nx.terms.integral(u[0]) * v[1] + u[1].dx(0) * v[1].dx(0)
+    return local * ufl.dx + u[1] * v[1] * ufl.ds + nx.terms.fractional_laplacian(u[0], v[0], s=0.4)
+
+
 PROBLEMS = {
+    "fractional, terms": (nx.FractionalHeat(s=0.4, **TERMS), lambda comm: meshes.disc(0.2, comm=comm), TIME, {}),
+    "p-laplace, terms": (
+        nx.NonlocalPLaplace(p=3, boundary={"flux": "x - u"}, **TERMS),
+        lambda comm: meshes.rectangle(SQUARE, 8, comm=comm),
+        TIME,
+        {},
+    ),
+    "fowler, a front": (
+        nx.Fowler(viscosity=0.1, initial="x < 0", boundary={"left": {"value": 1}}),
+        lambda comm: meshes.interval([-1, 1], 50, comm=comm),
+        TIME,
+        {},
+    ),
+    "modes, potential": (
+        nx.FractionalEigen(s=0.5, count=2, potential="-20*x"),
+        lambda comm: meshes.interval([0, 1], 200, comm=comm),
+        None,
+        {},
+    ),
+    "weak form": (
+        nx.WeakForm(system, initial=["sin(pi*x)", "x"], boundary=[{}, {"flux": 0}]),
+        lambda comm: meshes.interval([0, 1], 40, comm=comm),
+        TIME,
+        {},
+    ),
     "fowler": (DUNE, lambda comm: meshes.interval([-1, 1], 50, comm=comm), TIME, {"degree": 2}),
     "fowler, periodic": (
         DUNE,
@@ -95,7 +130,9 @@ for name, (equation, make, time, options) in PROBLEMS.items():
         u = nx.solve(equation, mesh, time, probes=[[0.3] * mesh.topology.dim], **options)
         found = [u.summary[key] for key in ("dofs", "l2_norm", "integral", "max")]
         figures.setdefault(name, []).append(
-            [*found, *u.summary["probes"], *u.summary.get("eigenvalues", []), u.to_pyvista().n_cells]
+            np.hstack(
+                [*found, *u.summary["probes"], *u.summary.get("eigenvalues", []), u.to_pyvista().n_cells]
+            ).tolist()
         )
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(figures))

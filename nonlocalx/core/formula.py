@@ -15,6 +15,8 @@ from .notation import THEN, in_python, plain
 MAX_LENGTH = 2000
 MAX_DEPTH = 60
 MAX_POWER = 1000
+INTEGRALS = "∫"
+_NAME, _PARAMETER = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?! ?\()"), "_parameter_"
 
 type Tree = float | str | tuple[Any, ...]
 """A number, a variable's name, or an operation's name followed by its operands."""
@@ -117,16 +119,22 @@ def _is_slip(typed: str, name: str) -> bool:
 class Formula:
     """A parsed formula, with its constant parts worked out.
 
+    If ∫ is among the variables, it may hold `integral(…)` of a formula in u, x and t. A `parameters.Text`
+    brings further names.
+
     >>> Formula("2*pi*x^2", "model.source", "xt").tree
     ('*', 6.283185307179586, ('^', 'x', 2.0))
     """
 
     def __init__(self, text: str, key: str, variables: Collection[str] = ()) -> None:
-        self.text, self.key, self._variables = text, key, list(variables)
+        self.text, self.key, self._variables = text, key, [each for each in variables if each != INTEGRALS]
+        self._has_integrals, self._parameters = INTEGRALS in variables, getattr(text, "parameters", None)
         self.names: set[str] = set()
+        """The variables that it uses outside of integrals."""
+        self._used: list[float] = []
         if len(text) > MAX_LENGTH:
             self._refuse(f"is longer than {MAX_LENGTH} characters; put data in a table")
-        source = plain(text)
+        source = _NAME.sub(self._numbered, plain(text))
         for pattern, why in _MISREAD.items():
             if found := re.search(pattern, source):
                 self._refuse(why.format(found[0]))
@@ -140,6 +148,23 @@ class Formula:
 
     def __repr__(self) -> str:
         return repr(self.text)
+
+    def _numbered(self, name: re.Match[str]) -> str:
+        """A parameter's name as a plain one, since it may be Greek, or a word of Python's such as lambda."""
+        if self._parameters is None or name[0] in self._variables or name[0] not in self._parameters:
+            return name[0]
+        self._used.append(self._parameters[name[0]])
+        return f"{_PARAMETER}{len(self._used) - 1}"
+
+    def _integral(self, node: ast.Call, depth: int) -> Tree:
+        if not self._has_integrals:
+            self._refuse("has integral(…), which only the model's formulas in u or s and its diffusivity may have")
+        if len(node.args) != 1:
+            self._refuse("gives integral other than one argument; it is always taken over the whole domain")
+        outer, self._variables, self.names = (self._variables, self.names), list("uxyzt"), set()
+        integrand = self._read(node.args[0], depth + 1, {})
+        self._variables, self.names = outer
+        return ("integral", integrand)
 
     def _refuse(self, why: str) -> NoReturn:
         raise InputError(f"{self.key}: the formula {shown(self.text)} {why}") from None
@@ -183,6 +208,8 @@ class Formula:
                 sides = read(node.left, *node.comparators)
                 tests = [self._apply(*_OPERATORS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)]
                 return self._chain(*_OPERATORS[ast.And], tests)
+            case ast.Call(func=ast.Name(id="integral"), keywords=[]):
+                return self._integral(node, depth)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
                 return self._call(_ALIASES.get(name, name), read(*node.args))
             case ast.Tuple():
@@ -198,10 +225,14 @@ class Formula:
         if name in self._variables:
             self.names.add(name)
             return name
+        if self._used and name.startswith(_PARAMETER):
+            return self._used[int(name.removeprefix(_PARAMETER))]
+        if name == "u" and self.key == "model.source":
+            self._refuse("uses u, which a source cannot; give the part that depends on u as model.reaction")
         if name in FUNCTIONS or name in _DEFINED or name in _ALIASES:
             self._refuse(f"needs brackets after {name}, as in {name}(...)")
         if name not in _CONSTANTS:
-            known = ", ".join([*self._variables, "pi"])
+            known = ", ".join([*self._variables, *(self._parameters or ()), "pi"])
             self._refuse(f"has the unknown name '{name}'; here it can use only {known} and e, with * for products")
         return _CONSTANTS[name]
 

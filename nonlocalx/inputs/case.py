@@ -28,7 +28,7 @@ from .domain import Domain, located
 type Source = str | PathLike[str] | Mapping[str, Any]
 """A case file, or its tables."""
 
-_TABLES = ("domain", "model", "boundary", "time", "output")
+_TABLES = ("parameters", "domain", "model", "boundary", "time", "output")
 _SAVED_STATES = {1: 50, 2: 10, 3: 10}
 _AFTER_TEXT = r"(?=\s*(?:[,\]}#=.]|$))"
 _TOKEN = re.compile(
@@ -60,7 +60,10 @@ class Case:
             if isinstance(model.get(key), dict):
                 data = model[key] = _built(Data, f"model.{key}", model[key])
                 data.file = located(f"model.{key}.file", data.file, folder)
-        self.equation = _built(kind, "model", model, boundary=tables.get("boundary"))
+        self.equation = _built(
+            kind, "model", model, boundary=tables.get("boundary"), parameters=tables.get("parameters")
+        )
+        tables = self.equation.names().bound(tables)
         self.domain = Domain(tables.get("domain", {}), folder)
         self.time = _built(Time, "time", tables["time"]) if "time" in tables else None
         self.output = _built(Output, "output", tables.get("output", {}))
@@ -69,7 +72,7 @@ class Case:
         if self.domain.dim:
             self.equation.check_dimension(self.domain.dim)
         if self.time:
-            self.time.scheme = self.time.scheme or kind.scheme
+            self.time.scheme = self.time.scheme or self.equation.default_scheme
 
     @classmethod
     def load(cls, source: Source, changes: Mapping[str, Any] | None = None, comm: MPI.Comm = MPI.COMM_WORLD) -> "Case":
@@ -102,9 +105,9 @@ class Case:
     def described(self) -> dict[str, Any]:
         """The case with its defaults filled in, fit for JSON."""
         model = _plain(self.equation)
-        boundary = model.pop("boundary")
+        boundary, parameters = model.pop("boundary"), model.pop("parameters", None)
         tables = {"equation": self.equation.name, "domain": _plain(self.domain.settings), "model": model}
-        tables |= {"boundary": boundary} if boundary else {}
+        tables |= {key: table for key, table in (("parameters", parameters), ("boundary", boundary)) if table}
         return tables | ({"time": _plain(self.time)} if self.time else {}) | {"output": _plain(self.output)}
 
 
@@ -200,7 +203,7 @@ def _built[T](kind: type[T], name: str, table: Mapping[str, Any], **extra: Any) 
 
 def _plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        value = vars(value)
+        value = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items() if each is not None}
     if isinstance(value, list | tuple):

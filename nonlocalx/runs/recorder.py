@@ -31,6 +31,9 @@ class Recorder:
     def _gathered(self, values: np.ndarray) -> np.ndarray:
         return joined(self._comm, owned(self._simulation.function(values)))
 
+    def _gathered_rows(self, rows: np.ndarray) -> np.ndarray:
+        return np.reshape([self._gathered(row) for row in rows], (len(rows), len(self._template.points)))
+
     def resume(self, checkpoint: Checkpoint) -> None:
         simulation = self._simulation
         V, ordinary = simulation.problem.V, simulation.function().function_space  # they differ if V is periodic
@@ -40,7 +43,7 @@ class Recorder:
             numbers
         ]
         own = places[: len(simulation.state.u)]
-        simulation.state = State(checkpoint.u[own], checkpoint.change[own], **checkpoint.state)
+        simulation.state = State(checkpoint.y[:, own], checkpoint.change[own], **checkpoint.state)
         simulation.history, simulation.earlier, self._series = checkpoint.history, checkpoint.counts, checkpoint.series
 
     def after_step(self, is_saved: bool) -> None:
@@ -73,6 +76,7 @@ class Recorder:
         simulation, state = self._simulation, self._simulation.state
         values, change = {"u": self._gathered(state.u)}, self._gathered(state.change)
         values |= {f"mode_{k}": self._gathered(mode) for k, mode in enumerate(simulation.problem.modes, start=1)}
+        memory = self._gathered_rows(state.y[1:])
         listed = [*self._series, (state.t, name)] if name else self._series
         if name != _LAST:
             self._series = listed
@@ -81,9 +85,9 @@ class Recorder:
             if name:
                 write_field(self._folder, name, replace(self._template, values=values))
             if simulation.time:
-                numbers = {key: value for key, value in vars(state).items() if key not in ("u", "change")}
+                numbers = {key: value for key, value in vars(state).items() if key not in ("y", "change")}
                 saved = (simulation.history, numbers, simulation.counts(), self._series)
-                Checkpoint(self._template.points, values["u"], change, *saved).write(self._folder)
+                Checkpoint(self._template.points, np.vstack([values["u"], memory]), change, *saved).write(self._folder)
             if name:
                 write_series(self._folder, listed)
 

@@ -13,7 +13,7 @@ from nonlocalx.meshes.files import linked_files
 from nonlocalx.solvers import Time
 from nonlocalx.storage.folder import numbered, read_json
 
-_MODEL = ("equation", "domain", "model", "boundary")
+_MODEL = ("equation", "parameters", "domain", "model", "boundary")
 
 
 def run_record(case: Case) -> dict[str, Any]:

@@ -15,23 +15,26 @@ from nonlocalx.meshes.field import Field
 from nonlocalx.solvers.discretisation import Discretisation
 
 
-def figures(problem: Discretisation, u: np.ndarray) -> dict[str, float]:
-    comm, weighted = problem.comm, product(problem.mass, u)
-    return {
-        "integral": total(comm, weighted.sum()),
-        "l2_norm": dot(comm, u, weighted) ** 0.5,
-        "min": -greatest(comm, -u) + 0.0,
-        "max": greatest(comm, u),
-    }
+def figures(problem: Discretisation, u: np.ndarray) -> dict[str, Any]:
+    """Each is a number; with several unknowns, a list."""
+    comm, count, weighted = problem.comm, problem.unknown.count, product(problem.mass, u)
+    rows = [
+        (total(comm, m.sum()), dot(comm, v, m) ** 0.5, -greatest(comm, -v) + 0.0, greatest(comm, v))
+        for v, m in ((u[k::count], weighted[k::count]) for k in range(count))
+    ]
+    values = map(list, zip(*rows, strict=True)) if problem.equation.shape else rows[0]
+    return dict(zip(("integral", "l2_norm", "min", "max"), values, strict=True))
 
 
 def error_measure(V: fem.FunctionSpace) -> Any:
     return cells_measure(V, 2 * V.ufl_element().degree + (4 if V.mesh.topology.dim > 1 else 18))
 
 
-def l2_error(problem: Discretisation, u: fem.Function) -> float:
+def l2_error(problem: Discretisation, u: fem.Function) -> float | list[float]:
     """Against the exact solution at the problem's present time."""
-    return ScalarForm((u - problem.exact) ** 2 * error_measure(problem.V), problem.mesh)() ** 0.5
+    dx = error_measure(problem.V)
+    errors = [ScalarForm(each**2 * dx, problem.mesh)() ** 0.5 for each in problem.components(u - problem.exact)]
+    return errors if u.ufl_shape else errors[0]
 
 
 def checked_probes(probes: Any) -> list[list[float]]:

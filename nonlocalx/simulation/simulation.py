@@ -1,5 +1,6 @@
 """One equation on one mesh, from set-up to result. It knows nothing of files."""
 
+import math
 import platform
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,7 +21,7 @@ from nonlocalx.core import checks
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import anywhere
 from nonlocalx.forms.assembly import assign
-from nonlocalx.meshes.periodic import periodic_space, unroll
+from nonlocalx.meshes.periodic import blocked, periodic_space, unroll
 from nonlocalx.solvers.equation import Equation
 from nonlocalx.solvers.stepping import Time, march
 from nonlocalx.solvers.steps import State
@@ -76,18 +77,21 @@ class Simulation:
             equation.check_dimension(dim)
             equation.check_method(degree, time is not None)
             output.check_against(time)
-            self._ordinary = fem.Function(fem.functionspace(mesh, ("Lagrange", degree)))
-            self._u = fem.Function(periodic_space(mesh, degree)) if periodic else self._ordinary
-            V = self._u.function_space
-            require_memory("domain", equation, dim, V.dofmap.index_map.size_global, self.comm)
-            probed(self._ordinary, output.probes)
+            self._scalar = fem.Function(ordinary := fem.functionspace(mesh, ("Lagrange", degree)))
+            V = periodic_space(mesh, degree) if periodic else ordinary
+            require_memory(
+                "domain", equation, dim, V.dofmap.index_map.size_global * math.prod(equation.shape), self.comm
+            )
+            probed(self._scalar, output.probes)
             self.problem = problem = equation.discretise(V)
+            self._ordinary = fem.Function(blocked(ordinary, equation.shape)) if equation.shape else self._scalar
+            self._u = fem.Function(problem.V) if periodic else self._ordinary
             if not anywhere(self.comm, not problem.fixed.all()):
                 raise InputError("domain: the mesh has no unknown off the boundary; use more cells or a smaller size")
             problem.prepare(time.end if time else 0.0)
             zero = np.zeros(len(problem.fixed))
-            self.state = State(problem.initial_state() if time else zero, zero)
-            self.history: dict[str, list[float]] = {}
+            self.state = State((problem.initial_state() if time else zero)[None], zero)
+            self.history: dict[str, list[Any]] = {}
             if time:
                 self._record(newton_iterations=0)
 
@@ -107,7 +111,8 @@ class Simulation:
         problem = self.problem
         if self.time is None:
             with self.timed("solve"):
-                self.state.u = problem.solve_steady()
+                self.state.y = problem.solve_steady()[None]
+                problem.review(self.state.u)
                 self._record(problem.newton_iterations)
             yield True
             return
@@ -133,6 +138,15 @@ class Simulation:
             unroll(self._u, self._ordinary)
         return self._ordinary.copy()  # copies share their communicators, and so any number can be kept
 
+    def _probed(self, u: fem.Function) -> list[Any]:
+        if not u.ufl_shape:
+            return probed(u, self.output.probes)
+        found = []
+        for values in u.x.array.reshape(-1, len(u)).T:
+            self._scalar.x.array[:] = values
+            found.append(probed(self._scalar, self.output.probes))
+        return np.transpose(found).tolist()
+
     def counts(self) -> dict[str, int]:
         return {key: count + getattr(self.problem, key) for key, count in self.earlier.items()}
 
@@ -141,11 +155,11 @@ class Simulation:
         problem.clock.value = state.t
         summary: dict[str, Any] = {
             "format": FORMAT,
-            "dofs": problem.V.dofmap.index_map.size_global,
+            "dofs": problem.V.dofmap.index_map.size_global * problem.unknown.count,
             "ranks": self.comm.size,
             "time": state.t,
             **figures(problem, state.u),
-            "probes": probed(u, self.output.probes),
+            "probes": self._probed(u),
             **({} if problem.exact is None else {"l2_error": l2_error(problem, u)}),
             **problem.details(state.longest_step),
             **{

@@ -13,14 +13,15 @@ from nonlocalx.core.errors import InputError
 from .folder import Series
 from .writing import replacing
 
-FORMAT = 1
+FORMAT = 2
 NAME = "checkpoint.npz"
 
 
 @dataclass
 class Checkpoint:
     points: np.ndarray
-    u: np.ndarray
+    y: np.ndarray
+    """u, and in further rows the modes of Caputo's memory."""
     change: np.ndarray
     history: dict[str, list[float]]
     state: dict[str, Any]
@@ -31,7 +32,8 @@ class Checkpoint:
         header = {"format": FORMAT, "state": self.state, "counts": self.counts, "series": self.series}
         arrays: dict[str, Any] = {f"history_{key}": np.array(values) for key, values in self.history.items()}
         with replacing(folder / NAME) as draft:
-            np.savez(draft, header=json.dumps(header), points=self.points, u=self.u, change=self.change, **arrays)
+            arrays |= {"points": self.points, "u": self.y[0], "memory": self.y[1:], "change": self.change}
+            np.savez(draft, header=json.dumps(header), **arrays)
 
     @classmethod
     def read(cls, folder: Path) -> "Checkpoint | None":
@@ -40,12 +42,14 @@ class Checkpoint:
         try:
             with np.load(folder / NAME, allow_pickle=False) as archive:
                 header = json.loads(archive["header"].item())
-                if header["format"] == FORMAT:
+                if header["format"] == 1:  # it had no memory, and adaptive steps kept one scale
+                    header["state"]["scales"] = [header["state"].pop("largest_norm"), 0.0]
+                if header["format"] in (1, FORMAT):
                     history = {key[8:]: archive[key].tolist() for key in archive if key.startswith("history_")}
                     series = [(time, name) for time, name in header["series"]]
                     return cls(
                         archive["points"],
-                        archive["u"],
+                        np.vstack([archive["u"], *archive.get("memory", ())]),
                         archive["change"],
                         history,
                         header["state"],

@@ -21,14 +21,16 @@ def against_exact(simulation: Simulation) -> dict[str, float]:
     problem.clock.value = simulation.state.t
     errors = _norms(u - problem.exact, problem.V, with_h1=not problem.equation.is_fractional)
     if isinstance(problem, DiscreteFractional):
-        if simulation.time is None and not problem.equation.is_manufactured:
+        equation = problem.equation
+        is_plain = not (equation.is_manufactured or equation.further_terms) and equation.diffusivity is None
+        if simulation.time is None and is_plain:
             # By Galerkin orthogonality, a(e, e) = ∫ f u − ∫ f u_h.
             source = in_space("model.source", problem.equation.source, problem.V, problem.t)
             square = ScalarForm(source * (problem.exact - u) * error_measure(problem.V), problem.mesh)()
         else:
-            finer = Finer(problem)
-            error = finer.exact() - finer.prolonged(simulation.state.u)
-            square = dot(problem.comm, error, product(problem.equation.operator(finer.V), error))
+            finer = Finer(problem.V)
+            error = np.where(finer.fixed, 0, finer.sampler(problem.exact)()) - finer.prolonged(simulation.state.u)
+            square = dot(problem.comm, error, product(equation.operator.finer(finer.V), error))
         errors["energy"] = abs(square) ** 0.5
     return errors
 

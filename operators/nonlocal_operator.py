@@ -1,0 +1,48 @@
+"""What the solvers need to know of a nonlocal operator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+
+class ShiftedInverse(Protocol):
+    """`mat` is symmetric and positive definite, and roughly (A + shift·M)⁻¹."""
+
+    mat: PETSc.Mat
+    shift: float
+
+
+@dataclass
+class Discrete:
+    """An operator on a space. What `mat` gives in the rows of fixed unknowns does not matter.
+
+    Attributes:
+        symbol: If the operator is symmetric and positive: a concave function such that `mat` is spectrally equivalent
+            to M symbol(M⁻¹K), with the mass and stiffness matrices.
+        inverse: With a symbol, makes the operator's preconditioner.
+    """
+
+    mat: PETSc.Mat
+    symbol: Callable[[np.ndarray], np.ndarray] | None = None
+    inverse: Callable[[], ShiftedInverse] | None = None
+
+
+@dataclass(frozen=True)
+class NonlocalOperator(ABC):
+    """An operator before any space is chosen. Terms with equal operators share one matrix."""
+
+    takes_values: ClassVar[bool] = False
+    """Whether its matrix acts on the values at the boundary. If not, they must be zero."""
+
+    @abstractmethod
+    def on(self, V: fem.FunctionSpace) -> Discrete:
+        """The operator on a scalar space."""
+
+    def finer(self, V: fem.FunctionSpace) -> PETSc.Mat:
+        """Its matrix on a finer space, where it is applied to an exact solution."""
+        return self.on(V).mat

@@ -1,0 +1,90 @@
+"""Local terms: any UFL form, and the time derivative."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import ufl
+from ufl.algorithms import extract_type
+from ufl.core.expr import Expr
+
+from nonlocalx.core.parallel import anywhere
+from nonlocalx.forms.assembly import VectorForm, product
+from nonlocalx.forms.compiler import compiled_form
+from nonlocalx.forms.integrals import Integral, slope
+
+from .exact import Exact, tested
+from .jacobian import Jacobian, Part, is_same
+from .term import Progress, Term, Vector
+from .unknown import Unknown
+
+
+class Inertia(Term):
+    """u_t, by the mass matrix."""
+
+    def __init__(self, unknown: Unknown) -> None:
+        self._unknown = unknown
+
+    def residual(self) -> np.ndarray:
+        unknown = self._unknown
+        return product(unknown.mass, unknown.rates) if float(unknown.frequency) else np.zeros(len(unknown.fixed))
+
+    def linearise(self, jacobian: Jacobian, progress: Progress) -> None:
+        jacobian.inertia += float(self._unknown.frequency)
+
+    def manufactured(self, exact: Exact) -> Vector:
+        return tested(exact.rate, self._unknown.V, exact.t, self._unknown.dx)
+
+
+class LocalTerm(Term):
+    """A form in the unknown's `w` and `rate`. UFL derives the Jacobian, from `differentiated` if that is given."""
+
+    is_sparse = True
+
+    def __init__(
+        self,
+        unknown: Unknown,
+        form: ufl.Form,
+        settings: tuple[Expr, ...],
+        *,
+        differentiated: ufl.Form | None = None,
+        symmetric: bool = False,
+    ) -> None:
+        """`settings` are the constants, such as the clock, that change between solves."""
+        self._unknown, self._form, self.sources, self.is_symmetric = unknown, form, [form], symmetric
+        V, derivative = unknown.V, unknown.derivative(differentiated or form, ufl.TrialFunction(unknown.V))
+        self._residual = VectorForm(form, V)
+        self.derivative = None if derivative.empty() else compiled_form(derivative, V.mesh)
+        self.has_gradients = bool(extract_type(derivative, ufl.classes.Grad))
+
+        integrals = sorted(filter(unknown.enters, extract_type(form, Integral)), key=Integral.count)
+        slopes = {each: slope(form, each) for each in integrals}
+        self._columns = {each: VectorForm(found, V) for each, found in slopes.items() if not found.empty()}
+        self.is_linear = not integrals and not unknown.enters(derivative)
+        # The entries are kept while these stay the same: always if the term is linear, and else while they serve.
+        watched = (
+            {unknown.frequency, *settings, *extract_type(form, Integral)} if self.is_linear else {unknown.frequency}
+        )
+        self._settings = [each for each in derivative.constants() if each in watched]
+        self._assembled_for: list[float] = []
+        self._part: Part | None = None
+
+    def residual(self) -> np.ndarray:
+        return self._residual()
+
+    def linearise(self, jacobian: Jacobian, progress: Progress) -> None:
+        if self.derivative is None:
+            return
+        settings = [float(each) for each in self._settings]
+        is_kept = (self.is_linear or progress.is_fast) and is_same(settings, self._assembled_for)
+        if self._part is None or not is_kept:
+            self._part, self._assembled_for = jacobian.assembled(self.derivative), settings
+            self.is_convex = not anywhere(jacobian.comm, (self._part.diagonal[~self._unknown.fixed] < 0).any())
+        if self.is_convex or not progress.is_rough:
+            jacobian.add(1.0, self._part)
+
+    def columns(self, jacobian: Jacobian) -> Iterator[tuple[Integral, np.ndarray]]:
+        return ((integral, column()) for integral, column in self._columns.items())
+
+    def manufactured(self, exact: Exact) -> Vector:
+        form = exact.of(self._form)
+        return (lambda: np.zeros(len(self._unknown.fixed))) if form.empty() else VectorForm(form, self._unknown.V)

@@ -1,0 +1,96 @@
+"""A nonlocal operator as a term."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import extract_type
+from ufl.core.expr import Expr
+
+from nonlocalx.core.errors import InputError
+from nonlocalx.forms.assembly import product
+from nonlocalx.forms.evaluation import evaluated, sampled, scalar
+from nonlocalx.forms.integrals import Integral, slope
+from nonlocalx.forms.placeholders import ONLY_U, Applied
+from nonlocalx.operators.nonlocal_operator import Discrete
+
+from .exact import Exact
+from .finer import Finer
+from .jacobian import Coupling, Jacobian
+from .term import Progress, Term, Vector
+from .unknown import Unknown
+
+
+class NonlocalTerm(Term):
+    """weight · A g, where g is a function of the unknowns and their rates, taken at the nodes."""
+
+    def __init__(self, unknown: Unknown, applied: Applied, discrete: Discrete) -> None:
+        self._unknown, self._applied, self.discrete = unknown, applied, discrete
+        self._operand, self._weight = scalar(applied.operand), scalar(applied.weight)
+        if extract_type(self._operand, classes.FormArgument) - {unknown.w, unknown.rate}:
+            raise InputError(ONLY_U)
+        self.sources, self._rows = [self._weight, self._operand], np.s_[applied.row :: unknown.count]
+        integrals = sorted(filter(unknown.enters, extract_type(self._weight, Integral)), key=Integral.count)
+        self._weight_slopes = {each: slope(self._weight, each) for each in integrals}
+
+        units = map(ufl.as_vector, np.eye(unknown.count).tolist()) if unknown.w.ufl_shape else [ufl.as_ufl(1.0)]
+        slopes = [scalar(unknown.derivative(applied.operand, unit)) for unit in units]
+        self._slopes = {column: each for column, each in enumerate(slopes) if not isinstance(each, classes.Zero)}
+        self.is_linear = not integrals and not any(map(unknown.enters, slopes))
+        self.is_symmetric = self.is_linear and discrete.symbol is not None and list(self._slopes) == [applied.row]
+        self._image = np.empty(0)
+
+    @cached_property
+    def _names(self) -> list[tuple[Expr, Expr]]:
+        w, rate = self._unknown.w, self._unknown.rate
+        return list(zip(w, rate, strict=True)) if w.ufl_shape else [(w, rate)]
+
+    def _at(self, expression: Expr, values: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        count = self._unknown.count
+        arrays = ((values[k::count], rates[k::count]) for k in range(count))
+        return sampled(
+            expression, {n: a for pair in zip(self._names, arrays, strict=True) for n, a in zip(*pair, strict=True)}
+        )
+
+    def _in_rows(self, image: np.ndarray) -> np.ndarray:
+        if self._unknown.count == 1:
+            return image
+        result = np.zeros(len(self._unknown.fixed))
+        result[self._rows] = image
+        return result
+
+    def _nodal(self, values: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """The operand, less its value at u = 0: outside the domain u is 0, and a constant has no image."""
+        zero = np.zeros(self._unknown.count)
+        return self._at(self._operand, values, rates) - self._at(self._operand, zero, zero)
+
+    def residual(self) -> np.ndarray:
+        unknown = self._unknown
+        self._image = self._in_rows(product(self.discrete.mat, self._nodal(unknown.values, unknown.rates)))
+        self._image[unknown.fixed] = 0
+        return evaluated(self._weight) * self._image
+
+    def linearise(self, jacobian: Jacobian, progress: Progress) -> None:
+        unknown, weight = self._unknown, evaluated(self._weight)
+        for column, each in self._slopes.items():
+            slopes = np.nan_to_num(self._at(each, unknown.values, unknown.rates), posinf=0, neginf=0)
+            jacobian.couplings.append(Coupling(self.discrete, self._applied.row, column, weight * slopes))
+
+    def columns(self, jacobian: Jacobian) -> Iterator[tuple[Integral, np.ndarray]]:
+        return ((integral, evaluated(each) * self._image) for integral, each in self._weight_slopes.items())
+
+    def manufactured(self, exact: Exact) -> Vector:
+        """The operator has no closed form, so it is applied on a much finer mesh."""
+        operator, unknown = self._applied.operator, self._unknown
+        finer = Finer(unknown.scalar_space)
+        at_rest = ufl.replace(self._operand, dict.fromkeys((unknown.w, unknown.rate), ufl.zero(unknown.w.ufl_shape)))
+        operand, weight = finer.sampler(exact.of(self._operand) - at_rest), exact.of(self._weight)
+        matrix = operator.finer(finer.V)
+
+        def load() -> np.ndarray:
+            image = product(matrix, np.where(finer.fixed & (not operator.takes_values), 0.0, operand()))
+            return evaluated(weight) * self._in_rows(finer.restricted(np.where(finer.fixed, 0.0, image)))
+
+        return load

@@ -1,0 +1,50 @@
+"""The state that the terms of an equation share."""
+
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives, extract_type
+from ufl.core.expr import Expr
+
+from nonlocalx.forms import terms
+from nonlocalx.forms.assembly import assembled, assign
+from nonlocalx.forms.integrals import integrals_in
+
+
+class Unknown:
+    """A stage's solution `w`, and its `rate` = frequency · (w − base), as functions for forms and as arrays.
+
+    With several unknowns, V is a blocked space over `scalar_space`, and the arrays interleave them.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, scalar_space: fem.FunctionSpace, fixed: np.ndarray) -> None:
+        self.V, self.scalar_space, self.fixed, self.count = V, scalar_space, fixed, V.dofmap.index_map_bs
+        self.w, self.rate, self.frequency = fem.Function(V), fem.Function(V), fem.Constant(V.mesh, 0.0)
+        self.frozen = fem.Function(V, self.w.x)
+        """Has the value of w, but is not differentiated."""
+        self.dx = terms.cells_measure(V)
+        self.values = self.base = self.rates = np.zeros(len(fixed))
+
+    def assign(self, values: np.ndarray) -> None:
+        self.values, self.rates = values, (values - self.base) * float(self.frequency)
+        assign(self.w, values)
+        assign(self.rate, self.rates)
+
+    def derivative[T: (Expr, ufl.Form)](self, source: T, direction: Expr) -> T:
+        """With respect to w, on which the rate depends too."""
+        derivative = ufl.derivative(source, self.w, direction)
+        if self.rate in extract_type(source, fem.Function):
+            derivative += self.frequency * ufl.derivative(source, self.rate, direction)
+        return expand_derivatives(derivative)
+
+    def enters(self, source: Expr | ufl.Form) -> bool:
+        """Whether the source depends on the state, if only through an integral."""
+        sources = [source, *(each.integrand for each in integrals_in([source]))]
+        return any(extract_type(each, fem.Function) & {self.w, self.rate, self.frozen} for each in sources)
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        return assembled(terms.mass(self.V), self.V)
