@@ -7,6 +7,8 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
+from ufl.algorithms import extract_type
+from ufl.core.expr import Expr
 
 from nonlocalx.core.checks import place
 from nonlocalx.core.errors import InputError
@@ -72,13 +74,22 @@ class VectorForm:
 class NodalValues:
     """Call it for the values of an expression at the unknowns."""
 
-    def __init__(self, expression: ufl.core.expr.Expr, V: fem.FunctionSpace) -> None:
+    def __init__(self, expression: Expr, V: fem.FunctionSpace) -> None:
         self._u = fem.Function(V)
         self._expression = compiled_expression(expression, V.mesh, V.element.interpolation_points)
 
     def __call__(self) -> np.ndarray:
         self._u.interpolate(self._expression)
         return owned(self._u).copy()
+
+
+def at_nodes(expression: Expr, V: fem.FunctionSpace, *, apart: Sequence[Expr] = ()) -> dict[Expr, np.ndarray]:
+    """The coordinates and the functions of an expression at the owned unknowns, for `evaluation.sampled`."""
+    known = dict(zip(ufl.SpatialCoordinate(V.mesh), dof_points(V).T, strict=True))
+    for function in sorted(extract_type(expression, fem.Function) - set(apart), key=fem.Function.count):
+        parts = [function[index] for index in np.ndindex(function.ufl_shape)] if function.ufl_shape else [function]
+        known |= {each: NodalValues(each, V)() for each in parts}
+    return known
 
 
 class SparseMatrix:

@@ -5,11 +5,9 @@ import math
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl import classes
-from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
-from .assembly import NodalValues, assign, dof_points
+from .assembly import assign, at_nodes
 from .evaluation import sampled, scalar
 
 _POINTS = 48  # on each half of the past
@@ -26,8 +24,7 @@ class CaputoDerivative:
         self._function, self._order, self._t = fem.Function(W), order, t
         self.expression = self._function + fem.Constant(V.mesh, 0.0) * t  # so that it is seen to vary in time
         self._u, self._rate = scalar(expression), scalar(ufl.diff(expression, t))
-        self._known = dict(zip(ufl.SpatialCoordinate(V.mesh), dof_points(W).T, strict=True))
-        self._known |= {each: NodalValues(each, W)() for each in extract_type(expression, classes.Coefficient)}
+        self._known = at_nodes(expression, W)
         self._recent, self._early = roots_jacobi(_POINTS, -order, 0), np.polynomial.legendre.leggauss(_POINTS)
         self._size = W.dofmap.index_map.size_local
 

@@ -172,7 +172,7 @@ class Implicit[E: Equation](Discretisation[E]):
     @cached_property
     def _peclet(self) -> Peclet | None:
         flux = self.convective_flux(u := ufl.variable(self.w))
-        return None if flux is None else Peclet(self.V, flux, u, self.t)
+        return None if flux is None else Peclet(self.V, flux, u)
 
     def review(self, u: np.ndarray) -> None:
         if self._peclet and not self._peclet.is_told:

@@ -62,8 +62,11 @@ class System(Protocol):
     def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
         """r, and the size of the terms that must cancel in it."""
 
-    def linearise(self, progress: Progress) -> np.ndarray:
-        """Update the Jacobian to the w of the last residual, and return the size of each row: about its diagonal."""
+    def linearise(self, progress: Progress) -> None:
+        """Update the Jacobian to the w of the last residual."""
+
+    def scales(self) -> np.ndarray:
+        """The size of each of its rows: about its diagonal."""
 
     def solve_linear(self, r: np.ndarray, tolerance: float, is_step: bool = True) -> np.ndarray | None:
         """J⁻¹ r to the relative tolerance; None if that fails. Unless it `is_step`, it will only be looked at."""
@@ -186,7 +189,8 @@ class Newton:
         if self._evaluated is not state.at.w:  # the system was last probed elsewhere
             state.at = self._point(state.at.w)
         progress = Progress(snes.getIterationNumber(), self._is_fast, self._relative(state.open))
-        state.diagonal = self._system.linearise(progress)
+        self._system.linearise(progress)
+        state.diagonal = self._system.scales()
 
     def _direction(self, pc: PETSc.PC, f: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve no more accurately than the next residual can show, or than the last one needs."""

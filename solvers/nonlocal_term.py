@@ -10,6 +10,7 @@ from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import anywhere
 from nonlocalx.forms.assembly import product
 from nonlocalx.forms.evaluation import evaluated, sampled, scalar
 from nonlocalx.forms.integrals import Integral, slope
@@ -68,7 +69,10 @@ class NonlocalTerm(Term):
 
     def residual(self) -> np.ndarray:
         unknown = self._unknown
-        self._image = self._in_rows(product(self.discrete.mat, self._nodal(unknown.values, unknown.rates)))
+        nodal = self._nodal(unknown.values, unknown.rates)
+        self._image = self._in_rows(
+            product(self.discrete.mat, nodal) if anywhere(unknown.V.mesh.comm, nodal.any()) else nodal
+        )
         self._image[unknown.fixed] = 0
         return evaluated(self._weight) * self._image
 

@@ -7,27 +7,31 @@ from ufl.core.expr import Expr
 
 from nonlocalx.core.checks import place
 from nonlocalx.core.parallel import greatest, least_at, notice
-from nonlocalx.forms.assembly import NodalValues, assign, owned
-from nonlocalx.forms.coefficients import expanded
+from nonlocalx.forms.assembly import assign, at_nodes, owned
+from nonlocalx.forms.evaluation import sampled, scalar
 
 _GREATEST = 2.0  # of the cell Péclet numbers that pass; oscillations begin at 1
 _LEVEL = 1e-2  # a cell in which u varies by less than this fraction of its range shows none
 
 
 class Peclet:
-    def __init__(self, V: fem.FunctionSpace, flux: Expr, u: Expr, t: Expr) -> None:
+    def __init__(self, V: fem.FunctionSpace, flux: Expr, u: ufl.classes.Variable) -> None:
         mesh, self._V, self.is_told = V.mesh, V, False
-        velocity = expanded(ufl.diff(flux, u), mesh)
-        self.speeds = NodalValues(ufl.sqrt(ufl.dot(velocity, velocity)), V)
-        self.sizes = NodalValues(ufl.MaxCellEdgeLength(mesh) / V.ufl_element().degree, V)()
+        self._velocity = [scalar(ufl.diff(each, u)) for each in flux]
+        self._known = at_nodes(flux, V, apart=u.ufl_operands)
+        sizes, dim = fem.Function(V), mesh.topology.dim
+        diameters = mesh.h(dim, np.arange(len(V.dofmap.list), dtype=np.int32))
+        sizes.x.array[V.dofmap.list] = diameters[:, None] / V.ufl_element().degree
+        self.sizes = owned(sizes)
         """The spacing of the nodes, at each."""
 
     def review(self, u: fem.Function, diffusivity: np.ndarray | float | None) -> None:
         if diffusivity is None:
             return
         V, comm, numbers = self._V, self._V.mesh.comm, fem.Function(self._V)
+        speeds = sum(sampled(each, self._known | {u: owned(u)}) ** 2 for each in self._velocity) ** 0.5
         with np.errstate(all="ignore"):
-            assign(numbers, np.nan_to_num(self.speeds() * self.sizes / (2 * np.maximum(diffusivity, 0)), posinf=np.inf))
+            assign(numbers, np.nan_to_num(speeds * self.sizes / (2 * np.maximum(diffusivity, 0)), posinf=np.inf))
         cells, extent = V.dofmap.list, greatest(comm, owned(u)) + greatest(comm, -owned(u))
         worst = np.where(np.ptp(u.x.array[cells], axis=1) > _LEVEL * extent, numbers.x.array[cells].min(axis=1), 0)
         if greatest(comm, worst) > _GREATEST:

@@ -87,7 +87,7 @@ class System:
         self.last = w, r
         return r, size
 
-    def linearise(self, progress: Progress) -> np.ndarray:
+    def linearise(self, progress: Progress) -> None:
         parts = self.parts
         parts.clear()
         for term in self.terms:
@@ -103,7 +103,9 @@ class System:
                     columns[each] += column
             B, C = (np.nan_to_num(list(each.values()), posinf=0, neginf=0) for each in (columns, rows))
             parts.set_borders(B, C, judged=[isinstance(self._scalars[each], Assembled) for each in self._borders])
-        return parts.scales()
+
+    def scales(self) -> np.ndarray:
+        return self.parts.scales()
 
     def solve_linear(self, r: np.ndarray, tolerance: float, is_step: bool = True) -> np.ndarray | None:
         """The field's part of J⁻¹ (r, 0)."""
