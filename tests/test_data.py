@@ -265,3 +265,49 @@ def test_a_path_is_taken_as_typed(name):
 def test_a_path_whose_hyphen_was_typeset():
     write("", "a-b.csv")
     assert Case.load(write(TORSION), {"model.source.file": "a–b.csv"}).equation.source.file == Path("a-b.csv")
+
+
+@pytest.mark.parametrize("marker", [-999.9, -99.99, 1e20, -1e30, -1e34])
+def test_markers_that_passed_through_single_precision(marker):
+    single = float(np.float32(marker))
+    assert profile(f"0,0\n0.5,{single:.10g}\n1,4\n") == [0, 1, 2, 3, 4]
+    assert grid(marker=single, holes=[(1, 1)]) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ("Distance  Water depth  Bed  Error\n0  9  0  7\n1  9  4  7\n", ["Distance", "Bed"]),
+        ("x m   z m   error m\n0 0 7\n1 4 7\n", ["x", "z"]),
+        ("x (m) z (m) error (m)\n0 0 7\n1 4 7\n", ["x", "z"]),
+        ("# columns: x z err\n0 0 7\n1 4 7\n", ["x", "z"]),
+        ('"x" "bed level" "err"\n0 0 7\n1 4 7\n', ["x", "bed level"]),
+        ("Point ID x z\nA 0 0\nB 1 4\n", []),
+        ("x    z  err\n0.0  0  7\n0.5     7\n1.0  4  7\n", ["x", "z"]),
+        ("x z note\n0 0 bank\n0.25 1\n1 4 deep\n", ["x", "z"]),
+        ("Point #,x,z\nStake #1,0,0\nbed,0.5,2 # a pool, 3\nStake # 3,1,4\n", ["x", "z"]),
+        ("0,1\n-0.5,-2.0\n0.5,2.0\n1.5,6.0\n", []),
+        (",0,1\n0,-0.5,-2\n1,0.5,2\n2,1.5,6\n", [2, 3]),
+    ],
+)
+def test_cells_stay_in_their_columns(content, columns):
+    assert profile(content, columns=columns) == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("content", "columns", "words"),
+    [
+        ("x water depth bed error\n0 9 0 7\n1 9 4 7\n", ["x", "bed"], "does not line up"),
+        ("x z err\n0 10 0.01\n0.5    0.1\n1 14 0.01\n", ["x", "z"], "line 3 has 2 cells"),
+        ("0,1\n0,10\n1,11\n2,12\n", [], "pandas"),
+        ("x,z_ft\n0,0\n1,4\n", ["x", "z_m"], "no header"),
+    ],
+)
+def test_cells_whose_column_is_open_are_refused(content, columns, words):
+    with pytest.raises(nx.InputError, match=words):
+        profile(content, columns=columns)
+
+
+@pytest.mark.parametrize("header", ["Northing,Easting,Z", "Y_m,X_m,Z_m", "UTM N (m),UTM E (m),h", "lat,lon,depth"])
+def test_the_northing_may_come_first(header):
+    assert parse_table(f"{header}\n1,2,3\n4,5,6\n", "xy").values.tolist() == [[2, 1, 3], [5, 4, 6]]

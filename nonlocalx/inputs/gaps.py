@@ -18,7 +18,8 @@ _MARKERS = [
     *(-each for each in _NINES),
     *(each for each in _NINES if each >= 999),
     *(-999.25, -8888, -32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1),
-    *(sign * each for each in (1e20, 1e30, 1e32, 1e35) for sign in (-1, 1)),
+    *(-(10.0**power) for power in range(10, 36)),
+    *(1e20, 1e30, 1e32, 1e34, 1e35),
 ]
 _HUGE = 1e36  # and beyond: the limit of single precision, and the fill values of netCDF and Surfer, however rounded
 _NEAR = 0.02  # of a marker: a true -999 may lie this far from a level bed beside it
@@ -30,9 +31,15 @@ def is_gap_word(cell: str) -> bool:
     return bool(_WORD.fullmatch(cell))
 
 
+def is_among(values: np.ndarray, markers: Sequence[float]) -> np.ndarray:
+    """Which values are these markers, if either may have passed through single precision, or had its limit rounded."""
+    ours, theirs = (np.clip(each, -_HUGE, _HUGE).astype(np.float32) for each in (values, np.array(markers)))
+    return np.isin(ours, theirs)
+
+
 def is_marker(values: np.ndarray) -> np.ndarray:
     """Which of these numbers are ones that instruments and programs write for no value."""
-    return np.isin(values, _MARKERS) | (abs(values) >= _HUGE)
+    return is_among(values, [*_MARKERS, -_HUGE, _HUGE])
 
 
 def are_gaps(points: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from nonlocalx.core.checks import shown
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.text import plain
 
-from .gaps import Tell, are_gaps, is_marker, named
+from .gaps import Tell, are_gaps, is_among, is_marker, named
 
 _ENTRY = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|cent(?:er|re))|cellsize|d[xy]|nodata(?:_value)?)[ \t]+(\S+)", re.I
@@ -35,6 +35,8 @@ def is_raster(text: str) -> bool:
 
 def parse_raster(text: str, tell: Tell) -> Raster:
     text = plain(text).replace(",", ".")
+    if "#" in text:
+        text = re.sub(r"(?i)-?1\.#(?:inf|ind|qnan)0*", "nan", text)  # as Windows prints them
     header, end = _header(text)
 
     def entry(*names: str) -> float:
@@ -62,9 +64,7 @@ def parse_raster(text: str, tell: Tell) -> Raster:
 
     is_gap = ~np.isfinite(raster.values)
     if header.keys() & {"nodata_value", "nodata"}:
-        marker = entry("nodata_value", "nodata")
-        is_gap |= raster.values == marker
-        is_gap |= (abs(raster.values) > 1e36) & (abs(marker) > 1e36)  # the two are often rounded differently
+        is_gap |= is_among(raster.values, [entry("nodata_value", "nodata")])
     if (suspects := is_marker(raster.values) & ~is_gap).any():
         near = widened(suspects) & ~is_gap
         is_gap[near] = are_gaps(raster.centres(near), raster.values[near])

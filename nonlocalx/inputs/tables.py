@@ -1,11 +1,11 @@
 """Tables of numbers, in whichever dialect of CSV they were saved."""
 
-import csv
+import bisect
 import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,20 +14,20 @@ from nonlocalx.core.checks import shown, suggestion
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.text import plain
 
+from .cells import NUMBERS, cells_of, header_cells, is_comment, is_number, placed
 from .gaps import Tell, is_gap_word, tell_skipped
 
 type Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
-_COMMENT = re.compile(r"^\s*%|(?:^|\s)#(?![A-Z/0]+[!?]|N/A|NV\b)")  # but #N/A and #DIV/0! are faulty cells
 _YEAR = re.compile(r"(1[89]|2[01])\d\d([.,]?\d\d?|\d{4})?")  # with its month and day, or without
-_NUMBERS = {
-    mark: re.compile(
-        rf"[+-]?(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?([ed][+-]?\d+)?", re.I
-    )
-    for mark, group in (".,", ",.")
+_UNIT = re.compile(r"[(\[].*?[)\]]|(?<=\w)(?: in |[ _]| ?/ ?)(?:[kcm]?m|ft)$")
+_AXES = {
+    "x": {"x", "xcoord", "e", "east", "easting", "eastings", "rechtswert", "lon", "long", "longitude"},
+    "y": {"y", "ycoord", "n", "north", "northing", "northings", "hochwert", "lat", "latitude"},
 }
+"""Words that mark a map's coordinates in a header."""
 
 
 @dataclass
@@ -59,24 +59,44 @@ def parse_table(
     lines = [(number, line) for number, line in enumerate(whole, start=1) if line.strip(' \t;,|"')]
     separator = max((_split(lines[:200], each) for each in _SEPARATORS), key=_regularity)[0]
     above, data = _divided(_split(lines, separator)[1])
-    chosen = _chosen(above, data, names, columns, tell)
+    if is_numbered := not above and _is_numbering(data, tell):
+        above, data = data[:1], data[1:]
     width = Counter(len(cells) for _, cells in data).most_common(1)[0][0]
+    longest, is_spaced = max(len(cells) for _, cells in data), separator == " "
+    headers = above
+    if is_spaced:
+        headers = [
+            (number, header_cells(whole[number - 1], longest) or header_cells(whole[number - 1], width) or cells)
+            for number, cells in above
+        ]
+    chosen = _chosen(headers, data, names, columns, tell, is_spaced=is_spaced)
     widest = max([width, max(chosen) + 1, *(len(cells) for _, cells in above)])
+    full_width = longest if longest <= widest else width
+    full = [number for number, cells in data if len(cells) == full_width]
+
+    def spread(number: int, cells: list[str]) -> list[str]:
+        """With the blank cells that spaces hide; none at all, if those could be anywhere."""
+        if not is_spaced or len(cells) >= full_width:
+            return cells
+        return placed(whole[number - 1], whole[full[max(bisect.bisect(full, number) - 1, 0)] - 1]) or []
 
     def picked(number: int, cells: list[str]) -> list[str] | None:
         """The chosen cells, if the line has them all. Its last ones may be empty."""
-        count = len(cells) if separator == " " else max(len(cells), whole[number - 1].count(separator) + 1)
+        cells = spread(number, cells)
+        count = len(cells) if is_spaced else max(len(cells), whole[number - 1].count(separator) + 1)
         is_whole = max(chosen) < count and len(cells) <= widest
         return [cells[k] if k < len(cells) else "" for k in chosen] if is_whole else None
 
     first = data[0][0]
     for number, cells in reversed(above):  # first rows with a gap or a fault in them look like headers
         row = picked(number, cells)
-        if _is_comment(whole[number - 1]):
+        if is_comment(whole[number - 1]):
             continue
-        if not row or not any(map(_is_number, row)) or _is_header(row, names, columns):
+        if not row or not any(map(is_number, row)) or _is_header(row, names, columns):
             break
-        is_sound = all(_is_number(cell) or is_gap_word(cell) for cell in row)
+        if is_numbered or spread(number, cells) == ["", *map(str, range(width - 1))]:  # pandas' header
+            break
+        is_sound = all(is_number(cell) or is_gap_word(cell) for cell in row)
         if not is_sound and (len(cells) != width or data[0][0] != first):
             break
         data.insert(0, (number, cells))
@@ -84,7 +104,8 @@ def parse_table(
     for number, cells in data:
         if (row := picked(number, cells)) is None:
             raise InputError(
-                f"line {number} has {len(cells)} cells where the others have {width}; complete or remove it"
+                f"line {number} has {len(cells)} cells where others have "
+                f"{full_width if len(cells) == width else width}; complete it, with NaN for a gap, or remove it"
             )
         rows.append((number, row))
     return _filled(rows, decimal, separator == ";", tell)
@@ -104,52 +125,50 @@ def _filled(rows: list[Row], decimal: str | None, is_continental: bool, tell: Te
 def _is_header(row: list[str], names: Sequence[str], columns: Sequence[str | int]) -> bool:
     """Whether these chosen cells are the names of coordinates and a number, such as a year, that names the values."""
     *coordinates, value = row
-    if any(_is_number(cell) or is_gap_word(cell) for cell in coordinates):
+    if any(is_number(cell) or is_gap_word(cell) for cell in coordinates):
         return False
     known = {*names, *(_plain(str(column)) for column in columns)}
     return bool(_YEAR.fullmatch(value)) or all(_plain(cell) in known for cell in coordinates)
 
 
-def _is_comment(line: str) -> bool:
-    return not _COMMENT.split(line, maxsplit=1)[0].strip()
-
-
-def _clean(cell: str) -> str:
-    return cell.strip().strip("\"'").strip()
-
-
-def _is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
+def _is_numbering(data: list[Row], tell: Tell) -> bool:
+    """Whether a first row 0,1 or 0,1,2 is the header that pandas gives to unnamed columns, and no station."""
+    (line, first), *others = data
+    if first != [str(k) for k in range(len(first))] or len(others) < 2:
+        return False
+    try:
+        x = np.array([cells[0].replace(",", ".") for _, cells in others], dtype=float)
+    except (ValueError, IndexError):
+        return False
+    is_sorted, is_in_order = (abs(np.sign(np.diff(each)).sum()) == len(each) - 1 for each in (x, np.append(0, x)))
+    is_written_alike = any(re.fullmatch(r"[+-]?\d+", cell) for _, cells in others for cell in cells)
+    numbering = f"line {line} holds {', '.join(first)}, as pandas numbers unnamed columns"
+    if not is_written_alike:
+        tell(f"{numbering}, and is taken for a {'station' if is_in_order else 'header'}; a header of names settles it")
+        return not is_in_order
+    if is_sorted and not is_in_order and len(others) > 2:
+        raise InputError(f"{numbering}, and is out of order; remove it, or if it is a station, put names above it")
+    return False
 
 
 def _split(lines: list[tuple[int, str]], separator: str) -> tuple[str, list[Row]]:
+    """The rows. Those of comments, which may be the header, have their line's number negated."""
     rows = []
     for number, line in lines:
-        before, *comment = _COMMENT.split(line, maxsplit=1)
-        is_comment = not before.strip()
-        line = comment[0] if is_comment else before
-        try:
-            cells = (
-                line.split()
-                if separator == " "
-                else next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            )
-        except csv.Error:
-            cells = [line]
-        cells = [_clean(cell) for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        if not is_comment or all(map(_YEAR.fullmatch, filter(_is_number, cells))):  # a comment may be the header
-            rows.append((-number if is_comment else number, cells))
+        cells = cells_of(line, separator)
+        if not is_comment(line):
+            rows.append((number, cells))
+        elif all(map(_YEAR.fullmatch, filter(is_number, cells))):
+            rows.append((-number, cells))
     return separator, rows
 
 
 def _regularity(split: tuple[str, list[Row]]) -> tuple[bool, float]:
     """How well a separator fits: whether most lines have two numbers or more, and what share of their cells."""
     counts = [
-        (sum(_is_number(cell) or (cell != "" and is_gap_word(cell)) for cell in cells), len(cells))
+        (sum(is_number(cell) or (cell != "" and is_gap_word(cell)) for cell in cells), len(cells))
         for number, cells in split[1]
-        if number > 0 and any(map(_is_number, cells))
+        if number > 0 and any(map(is_number, cells))
     ]
     shares = [numbers / cells for numbers, cells in counts if numbers >= 2]
     with_digits = sum(any(character.isdigit() for cell in cells for character in cell) for _, cells in split[1])
@@ -161,7 +180,7 @@ def _regularity(split: tuple[str, list[Row]]) -> tuple[bool, float]:
 
 def _divided(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     """The lines above the data, and the data. Lines without any number below the data are a footer."""
-    patterns = [tuple(k for k, cell in enumerate(cells) if number > 0 and _is_number(cell)) for number, cells in rows]
+    patterns = [tuple(k for k, cell in enumerate(cells) if number > 0 and is_number(cell)) for number, cells in rows]
     usual = Counter(pattern for pattern in patterns[::-1] if len(pattern) >= 2).most_common(1)
     if not usual:
         raise InputError("no line has two numbers or more; save it as columns of numbers, such as x,z")
@@ -173,26 +192,54 @@ def _divided(rows: list[Row]) -> tuple[list[Row], list[Row]]:
 
 
 def _plain(name: str) -> str:
-    """A header without its unit, as in "X (m)"."""
-    return " ".join(re.sub(r"[(\[].*?[)\]]", "", name).casefold().split())
+    """A header without its unit, as in "X (m)" or "x_m"."""
+    return " ".join(_UNIT.sub("", name.casefold()).split())
+
+
+def _unit(name: str) -> str:
+    """The unit that ends a header without brackets, so that "z_m" does not find "z_ft"."""
+    found = _UNIT.search(name.casefold().strip())
+    return re.split(r"[ _/]", found[0])[-1] if found and found[0][0] not in "([" else ""
+
+
+def _axis(title: str) -> str:
+    """The map's coordinate that a header such as "UTM_Northing" names, or else the header itself."""
+    axes = [axis for axis, words in _AXES.items() if words & set(re.findall("[a-z]+", _plain(title)))]
+    return axes[0] if len(axes) == 1 else title
+
+
+def _sure(cells: list[str], width: int, is_spaced: bool) -> int:
+    """How many of a header's cells surely stand over their columns. Between spaces, a title may be several words."""
+    if not is_spaced or len(cells) <= width:
+        return len(cells)
+    return min(width, next((k + 1 for k, cell in enumerate(cells) if _plain(cell) not in ("x", "y", "z")), width))
 
 
 def _chosen(
-    above: list[Row], data: list[Row], names: Sequence[str], columns: Sequence[str | int], tell: Tell
+    above: list[Row],
+    data: list[Row],
+    names: Sequence[str],
+    columns: Sequence[str | int],
+    tell: Tell,
+    *,
+    is_spaced: bool,
 ) -> list[int]:
     """The places of the coordinates and the values among a row's cells."""
     line, first = data[0]
     width = max(len(cells) for _, cells in data)
     if columns:
-        return [_column(column, above, line, len(first), width) for column in columns]
-    numeric = [k for k, cell in enumerate(first) if _is_number(cell)]
+        return [_column(column, above, line, len(first), width, is_spaced) for column in columns]
+    numeric = [k for k, cell in enumerate(first) if is_number(cell)]
     is_short = len(numeric) <= len(names)
     for k, cell in enumerate(first + [""] * (width - len(first))):  # a column may be mostly gaps
-        if is_gap_word(cell) and (cell or is_short) and any(_is_number("".join(row[k : k + 1])) for _, row in data):
+        if is_gap_word(cell) and (cell or is_short) and any(is_number("".join(row[k : k + 1])) for _, row in data):
             numeric = sorted([*numeric, k])
-    headers = [cells for _, cells in reversed(above) if len(cells) >= len(first) and not _is_number(cells[0])]
-    chosen, header = _named(headers, numeric, names) or (_leading(line, numeric, names), None)
-    is_guess = len(first) > len(chosen) or bool(headers and not header and len(headers[0]) == len(first))
+    headers = [cells for _, cells in reversed(above) if len(cells) >= len(first) and not is_number(cells[0])]
+    headers = [cells[: _sure(cells, width, is_spaced)] for cells in headers]
+    exact = _named(headers, numeric, names, _plain)
+    by_words = _named(headers, numeric, names, _axis) if len(names) == 2 else None
+    chosen, header = exact or by_words or (_leading(line, numeric, names), None)
+    is_guess = len(first) > len(chosen) or bool(headers and not exact and len(headers[0]) <= len(first))
     if is_guess:
         titles = dict(enumerate(header or next((each for each in headers if len(each) <= width), [])))
         used = [
@@ -203,10 +250,12 @@ def _chosen(
     return chosen
 
 
-def _named(headers: list[list[str]], numeric: list[int], names: Sequence[str]) -> tuple[list[int], list[str]] | None:
+def _named(
+    headers: list[list[str]], numeric: list[int], names: Sequence[str], meaning: Callable[[str], str]
+) -> tuple[list[int], list[str]] | None:
     """The columns, and the header that names the coordinates among them, if one does."""
     for cells in headers:
-        header = [_plain(cell) for cell in cells]
+        header = [meaning(cell) for cell in cells]
         if len(header) > max(numeric) and all(header.count(name) == 1 for name in names):
             coordinates = [header.index(name) for name in names]
             others = [k for k in numeric if k not in coordinates]
@@ -226,7 +275,7 @@ def _leading(line: int, numeric: list[int], names: Sequence[str]) -> list[int]:
     return numeric
 
 
-def _column(column: str | int, above: list[Row], line: int, width: int, widest: int) -> int:
+def _column(column: str | int, above: list[Row], line: int, width: int, widest: int, is_spaced: bool) -> int:
     if isinstance(column, int):
         if 1 <= column <= widest:
             return column - 1
@@ -236,10 +285,12 @@ def _column(column: str | int, above: list[Row], line: int, width: int, widest: 
     for normalise in (str, str.casefold, _plain):
         for number, cells in reversed(above):
             places = [k for k, cell in enumerate(cells) if normalise(cell) == normalise(column.strip())]
+            places = [k for k in places if len({_unit(cells[k]), _unit(column)} - {""}) < 2]
             if len(places) > 1:
                 raise InputError(f"columns: line {number} names {shown(column)} twice; choose by number")
             if places and len(cells) > 1:
-                if len(cells) < width or (len(cells) > width and any(cell.startswith(("(", "[")) for cell in cells)):
+                has_loose_units = len(cells) > width and any(cell.startswith(("(", "[")) for cell in cells)
+                if len(cells) < width or has_loose_units or places[0] >= _sure(cells, widest, is_spaced):
                     raise InputError(
                         f"columns: the header on line {number} does not line up with line {line}; choose by number"
                     )
@@ -255,7 +306,7 @@ def _converted(cells: list[tuple[int, str]], decimal: str | None, is_continental
     for mark in decimal or ".,":
         values = []
         for _, cell in cells:
-            if not _NUMBERS[mark].fullmatch(cell):
+            if not NUMBERS[mark].fullmatch(cell):
                 break
             value = float(re.sub(rf"[^\de+\-{mark}]", "", cell.lower().replace("d", "e")).replace(mark, "."))
             if not math.isfinite(value):
@@ -269,7 +320,7 @@ def _converted(cells: list[tuple[int, str]], decimal: str | None, is_continental
         line, cell = max(faults)
         why = (
             "does not match the other lines' decimal mark"
-            if _is_number(cell) and re.search("[.,]", cell)
+            if is_number(cell) and re.search("[.,]", cell)
             else "is not a finite number"
         )
         raise InputError(f"line {line}: {shown(cell)} {why}; correct or remove that line")
