@@ -35,30 +35,57 @@ _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
 
 
 def read_abaqus(path: Path) -> RawMesh:
-    """Element sets, surfaces and node sets are groups."""
+    """Element sets, surfaces and node sets are groups.
+
+    As in Abaqus, a part's are called instance.name. Their bare name serves too, unless the assembly takes it.
+    """
     nodes: dict[int, list[float]] = {}
     elements: dict[int, tuple[str, list[int]]] = {}
     sets: dict[str, dict[str, list[int]]] = {"NSET": defaultdict(list), "ELSET": defaultdict(list)}
     surfaces: dict[str, list[list[str]]] = defaultdict(list)
-    instances = 0
+    instances: list[str] = []
+    inherited: set[str] = set()
+    reference_points: set[int] = set()
+    is_assembly = False
     for keyword, options, rows in _cards(path):
-        instances += keyword == "INSTANCE"
+        instances += [options.get("NAME", "").lower()] * (keyword == "INSTANCE")
         is_moved = keyword in (*_GENERATORS, "INSTANCE") and any(float(cell) for row in rows for cell in row)
-        if is_moved or instances > 1 or (keyword == "NODE" and options.get("SYSTEM", "R").upper() != "R"):
+        if is_moved or len(instances) > 1 or (keyword == "NODE" and options.get("SYSTEM", "R").upper() != "R"):
             raise InputError(f"its *{keyword} places or repeats nodes; export it flat, without parts and assemblies")
-        if keyword == "NODE":
+        if (name := options.get("NAME" if keyword == "SURFACE" else keyword, "").lower()) in inherited:
+            inherited.remove(name)
+            surfaces.pop(name, None)
+            for each in sets.values():
+                each.pop(name, None)
+        if keyword == "END INSTANCE":
+            is_assembly, inherited = True, _qualify(instances[0], sets, surfaces)
+        elif keyword == "NODE" and is_assembly:  # it numbers its own nodes afresh, and they belong to no cell
+            reference_points |= {int(row[0]) for row in rows}
+            sets["NSET"].setdefault(options.get("NSET", "").lower(), [])
+        elif keyword == "ELEMENT" and is_assembly:
+            raise InputError("its assembly has elements of its own; export it flat, without parts and assemblies")
+        elif keyword == "NODE":
             labels = _add(nodes, [(int(row[0]), [*map(float, row[1:]), 0.0, 0.0][:3]) for row in rows])
             sets["NSET"][options.get("NSET", "").lower()] += labels
         elif keyword == "ELEMENT":
             kind, count = _element(options["TYPE"].upper())
+            is_cubic_beam = options["TYPE"].upper().startswith("B33")  # meshio's name for 3 nodes, the middle last
+            count = len(rows[0]) - 1 if is_cubic_beam and rows else count
             table = np.array([cell for row in rows for cell in row], dtype=int).reshape(-1, 1 + count)
-            table = table[:, [0, 1, 3, 2]] if (kind, count) == ("interval", 3) else table  # its middle comes second
+            if (kind, count) == ("interval", 3) and not is_cubic_beam:
+                table = table[:, [0, 1, 3, 2]]  # its middle comes second
             labels = _add(elements, [(row[0], (kind, row[1:])) for row in table.tolist()])
             sets["ELSET"][options.get("ELSET", "").lower()] += labels
         elif keyword in sets:
             if "GENERATE" in options:
-                labels = [n for row in rows for n in range(int(row[0]), int(row[1]) + 1, int([*row, "1"][2]))]
-            elif keyword == "NSET" and "ELSET" in options:
+                rows = [[*map(str, range(int(row[0]), int(row[1]) + 1, int([*row, "1"][2])))] for row in rows]
+            if "INSTANCE" in options:
+                rows = [[f"{instances[0]}.{cell}" for cell in row] for row in rows]
+            elif keyword == "NSET":
+                rows = [
+                    [cell for cell in row if not cell.isdigit() or int(cell) not in reference_points] for row in rows
+                ]
+            if keyword == "NSET" and "ELSET" in options:
                 labels = [n for each in _members(options["ELSET"], sets["ELSET"]) for n in elements[each][1]]
             else:
                 labels = [n for row in rows for cell in row for n in _members(cell, sets[keyword])]
@@ -82,6 +109,16 @@ def read_abaqus(path: Path) -> RawMesh:
         raw.groups += [Group("surface", name, block) for block in blocks(faces)]
     raw.node_sets = {name: np.array([places[n] for n in labels]) for name, labels in sets["NSET"].items() if name}
     return raw
+
+
+def _qualify(instance: str, sets: dict[str, dict[str, list[int]]], surfaces: dict[str, list[list[str]]]) -> set[str]:
+    """Give what the part defined its full name too, and return the bare names."""
+    names = {*sets["NSET"], *sets["ELSET"], *surfaces} - {""}
+    for each in sets.values():
+        each |= {f"{instance}.{name}": list(labels) for name, labels in each.items() if name}
+    for name, rows in list(surfaces.items()):
+        surfaces[name] = surfaces[f"{instance}.{name}"] = [[f"{instance}.{first}", *rest] for first, *rest in rows]
+    return names
 
 
 def _cards(path: Path) -> list[Card]:

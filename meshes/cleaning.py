@@ -1,7 +1,5 @@
 """From a mesh as files hold it to one that can be solved on, or to the reason why it cannot."""
 
-import itertools
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -10,7 +8,7 @@ from nonlocalx.core.errors import InputError
 
 from .arrays import MeshArrays
 from .groups import named_facets
-from .raw import RawMesh
+from .raw import RawMesh, shortest_edges
 
 
 def cleaned(raw: RawMesh, *, triangles: bool = False) -> tuple[MeshArrays, list[str]]:
@@ -107,11 +105,7 @@ def _refuse_degenerate(points: np.ndarray, cells: np.ndarray, labels: np.ndarray
 
 
 def _refuse_duplicates(points: np.ndarray, cells: np.ndarray, labels: np.ndarray) -> None:
-    shortest = np.full(len(points), np.inf)
-    for a, b in itertools.combinations(cells.T, 2):
-        lengths = np.linalg.norm(points[a] - points[b], axis=1)
-        np.minimum.at(shortest, a, lengths)
-        np.minimum.at(shortest, b, lengths)
+    shortest = shortest_edges(points, cells)
     distances, nearest = KDTree(points).query(points, k=2)
     bad = np.flatnonzero(distances[:, 1] < 1e-5 * shortest)
     if len(bad):

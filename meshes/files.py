@@ -18,7 +18,8 @@ from .abaqus import read_abaqus
 from .arrays import MeshArrays, distributed
 from .cleaning import cleaned
 from .dolfin_xml import read_dolfin, read_dolfin_facets
-from .meshio_files import read_med, read_medit
+from .med import read_med
+from .medit import read_medit
 from .msh import read_msh
 from .raw import RawMesh
 from .vtk_files import read_vtk

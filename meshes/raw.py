@@ -1,5 +1,6 @@
 """A mesh as files hold it: blocks of cells of any dimension, and groups of them."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -24,6 +25,8 @@ _PREFIXES = {
     "tetrahedron": ("tet",),
     "hexahedron": ("hex",),
 }
+_ROUNDING = 32  # last places of the largest coordinate, by which a node differs as two cells compute it
+_NEAR = 0.01  # of the shortest edge at a node: no more counts as rounding, however graded the mesh
 
 
 def cell_kind(name: str) -> str:
@@ -122,9 +125,21 @@ class RawMesh:
         self.splits_quadrilaterals |= piece.splits_quadrilaterals
 
     def weld(self) -> None:
-        """Let cells that have a node in the very same place share it."""
+        """Let cells that have a node in the same place, but for rounding, share it."""
         _, first, inverse = np.unique(self.points, axis=0, return_index=True, return_inverse=True)
         self.renumber(first[inverse.ravel()])
+        shortest = np.full(len(self.points), np.inf)
+        for block in self.blocks:
+            shortest = np.minimum(shortest, shortest_edges(self.points, block.corners))
+        if not len(used := np.flatnonzero(np.isfinite(shortest) & np.isfinite(self.points).all(axis=1))):
+            return
+        points = self.points[used]
+        rounding = _ROUNDING * np.spacing(abs(points).max())
+        tree, reach = KDTree(points), np.minimum(rounding, _NEAR * shortest[used])
+        twins = np.flatnonzero(tree.query(points, k=2)[0][:, 1] <= reach)
+        numbers = np.arange(len(self.points))
+        numbers[used[twins]] = used[[min(near) for near in tree.query_ball_point(points[twins], reach[twins])]]
+        self.renumber(numbers)
 
     def adopt_groups(self, other: "RawMesh") -> None:
         """Take over the facet groups of a mesh whose nodes are in the same places, under whatever numbers."""
@@ -142,6 +157,16 @@ class RawMesh:
     def renumber(self, numbers: np.ndarray) -> None:
         self.blocks = [replace(block, nodes=numbers[block.nodes]) for block in self.blocks]
         self.groups = [_renumbered(group, numbers) for group in self.groups]
+
+
+def shortest_edges(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """How far each point is from the nearest other corner of its cells."""
+    shortest = np.full(len(points), np.inf)
+    for a, b in itertools.combinations(cells.T, 2):
+        lengths = np.linalg.norm(points[a] - points[b], axis=1)
+        np.minimum.at(shortest, a, lengths)
+        np.minimum.at(shortest, b, lengths)
+    return shortest
 
 
 def _renumbered(group: Group, numbers: np.ndarray) -> Group:

@@ -6,10 +6,10 @@ import numpy as np
 from dolfinx import mesh as dmesh
 
 from nonlocalx.core.errors import InputError
-from nonlocalx.core.parallel import on_root
+from nonlocalx.core.parallel import anywhere, on_root
 
 from .arrays import MeshArrays, distributed
-from .sides import name_side, named_sides
+from .sides import name_side, named_sides, sides
 
 
 def refined_and_distributed(comm: MPI.Comm, whole: dmesh.Mesh | None, times: int) -> dmesh.Mesh:
@@ -31,15 +31,25 @@ def refined_and_distributed(comm: MPI.Comm, whole: dmesh.Mesh | None, times: int
 def _arrays(mesh: dmesh.Mesh) -> MeshArrays:
     dim = mesh.topology.dim
     cells = dmesh.entities_to_geometry(mesh, dim, np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32))
-    sides = {name: dmesh.entities_to_geometry(mesh, dim - 1, facets) for name, facets in named_sides(mesh).items()}
-    return MeshArrays(mesh.topology.cell_name(), mesh.geometry.x[:, :dim].copy(), cells.astype(np.int64), sides)
+    named = {name: dmesh.entities_to_geometry(mesh, dim - 1, facets) for name, facets in named_sides(mesh).items()}
+    return MeshArrays(mesh.topology.cell_name(), mesh.geometry.x[:, :dim].copy(), cells.astype(np.int64), named)
+
+
+def _kept_sides(mesh: dmesh.Mesh) -> dict[str, np.ndarray]:
+    """The named sides, and those that are level only up to rounding: new nodes hide that it was single precision's."""
+    dim, kept = mesh.topology.dim, dict(named_sides(mesh))
+    for name, facets in sides(mesh).items():
+        corners = mesh.geometry.x[dmesh.entities_to_geometry(mesh, dim - 1, facets), :dim]
+        if anywhere(mesh.comm, np.ptp(corners, axis=1).all(axis=1).any()):
+            kept[name] = facets
+    return kept
 
 
 def refined(mesh: dmesh.Mesh) -> dmesh.Mesh:
     """The mesh with every edge halved. Each cell stays on its parent's rank."""
     if mesh.topology.cell_name() == "hexahedron":
         raise InputError("domain.file: hexahedra from a file cannot be refined; refine in time only")
-    dim, named = mesh.topology.dim, named_sides(mesh)
+    dim, named = mesh.topology.dim, _kept_sides(mesh)
     mesh.topology.create_entities(1)
     mesh.topology.create_connectivity(dim - 1, dim)
     option = dmesh.RefinementOption.parent_cell_and_facet if dim > 1 else dmesh.RefinementOption.parent_cell

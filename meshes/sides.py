@@ -1,5 +1,6 @@
 """Named sets of a mesh's facets, on its boundary or inside it."""
 
+import difflib
 from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
@@ -7,12 +8,14 @@ import numpy as np
 from dolfinx import la
 from dolfinx import mesh as dmesh
 
-from nonlocalx.core.checks import suggestion
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import anywhere, greatest
 
 _NAMED: WeakKeyDictionary[dmesh.Mesh, dict[str, np.ndarray]] = WeakKeyDictionary()
 _FACES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+_DOUBLE, _SINGLE = 1e-14, 5e-7  # of the coordinates' size: how far rounding moves a node off a face, in each precision
+_DEPTH = 0.05  # of its cell's depth: a facet further off belongs to another side, as in a strongly graded corner
+_ALIKE = 0.75  # the likeness of a name with a slip; "inlet" and "left" have 0.67
 
 
 def boundary_facets(mesh: dmesh.Mesh) -> np.ndarray:
@@ -70,11 +73,19 @@ def named_sides(mesh: dmesh.Mesh) -> dict[str, np.ndarray]:
 def sides(mesh: dmesh.Mesh) -> dict[str, np.ndarray]:
     """The facets of every side: those that were named, and those that lie in a face of the bounding box."""
     facets = boundary_facets(mesh)
-    corners = mesh.geometry.x[dmesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)]
+    dim, x, box = mesh.topology.dim, mesh.geometry.x, bounding_box(mesh)
+    links = mesh.topology.connectivity(dim - 1, dim)
+    corners = x[dmesh.entities_to_geometry(mesh, dim - 1, facets)]
+    cells = x[mesh.geometry.dofmaps[0][links.array[links.offsets[facets]]]]
+    is_single = not anywhere(mesh.comm, (x != x.astype(np.float32)).any())  # a file's may have been widened since
     found = {}
-    for axis, (low, high) in enumerate(bounding_box(mesh)):
+    for axis, (low, high) in enumerate(box):
+        rounding = _DOUBLE * abs(box).max()
+        if is_single:
+            rounding = _SINGLE * max(abs(low), abs(high), np.ptp(box, axis=1).max())
+        tolerance = np.minimum(max(rounding, 1e-13 * (high - low)), _DEPTH * np.ptp(cells[:, :, axis], axis=1))
         for name, level in zip(_FACES[axis], (low, high), strict=True):
-            found[name] = facets[(abs(corners[:, :, axis] - level) <= 1e-13 * (high - low)).all(axis=1)]
+            found[name] = facets[abs(corners[:, :, axis] - level).max(axis=1) <= tolerance]
     for name in named_sides(mesh):
         found.pop(name.lower(), None)
     found |= named_sides(mesh)
@@ -89,5 +100,8 @@ def side_called(name: str, known: dict[str, np.ndarray]) -> np.ndarray:
     if meant := alike or [each for each in known if each.lower().endswith(f":{name.lower()}")]:
         choices = " or ".join(f'"{each}"' for each in meant)
         raise InputError(f"boundary.{name}: more than one group of the mesh goes by this name; write {choices}")
-    remedy = suggestion(name, [each.lower() for each in known])
+    names = [each.lower() for each in known]
+    remedy = f"it has {', '.join(names) or 'none'}"
+    if slips := difflib.get_close_matches(name.lower(), names, n=1, cutoff=_ALIKE):
+        remedy = f"did you mean '{slips[0]}'? In all {remedy}"
     raise InputError(f"boundary.{name}: the boundary has no such side; {remedy}")

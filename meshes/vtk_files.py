@@ -47,6 +47,20 @@ def read_vtk(path: Path) -> RawMesh:
     for name in [name for name in _PHYSICAL if name in arrays] or arrays:
         if not name.startswith("vtk"):
             raw.add_tags(name, arrays[name])
-    if pieces > 1:
+        if name in _PHYSICAL:
+            raw.add_tags(name, _unreversed(arrays[name], types))
+    if pieces > 1 or _is_loose(raw):
         raw.weld()
     return raw
+
+
+def _unreversed(tags: np.ndarray, types: np.ndarray) -> np.ndarray:
+    """Gmsh negates the group of a reversed curve. But if it saves all elements, even points, −1 is for no group."""
+    has_ungrouped = (tags[np.isin(types, _TYPES["vertex"])] == -1).any()
+    return np.where((tags == -1) & has_ungrouped, tags, abs(tags))
+
+
+def _is_loose(raw: RawMesh) -> bool:
+    """Whether every cell has nodes of its own, as in the file of a discontinuous function."""
+    nodes = [block.corners.ravel() for block in raw.blocks if block.dim == raw.dim]
+    return bool(nodes) and np.bincount(np.concatenate(nodes)).max(initial=0) == 1

@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from helpers import space
 
+import nonlocalx as nx
 from nonlocalx.meshes.field import Field
 from nonlocalx.simulation.measures import probed
 
@@ -88,3 +89,25 @@ def test_vtk_integrates_every_cell_with_the_right_sign(cell, degree, sign):
     grid = field.to_pyvista().tessellate() if cell == "interval" else field.to_pyvista()  # VTK skips quadratic edges
     assert grid.integrate_data()["u"][0] == pytest.approx(1.5)
     assert Field.from_meshio(field.to_meshio()).sample(np.full((1, field.dim), 0.3 * sign))[0] == pytest.approx(1.3)
+
+
+def test_a_probe_on_a_curved_boundary():
+    u = fem.Function(space(nx.meshes.disc(0.2)))
+    u.interpolate(lambda x: x[0])
+    points = [[np.cos(angle), np.sin(angle)] for angle in np.linspace(0, 6, 25)]
+    assert probed(u, points) == pytest.approx(np.array(points)[:, 0], abs=0.2**2 / 8)
+    with pytest.raises(nx.InputError, match="outside"):
+        probed(u, [[0.612, 0.816]])
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_a_probe_beside_a_ring_and_beside_its_straight_end(cell):
+    def bent(x):
+        return np.column_stack([(1 + x[:, 0]) * np.cos(x[:, 1]), (1 + x[:, 0]) * np.sin(x[:, 1]), x[:, 2:]])
+
+    made = mapped(cell, (3, 5, 3), bent)
+    u, rest = fem.Function(space(made)), [0.4] * (CELLS[cell] - 2)
+    u.x.array[:] = 7
+    assert probed(u, [[2 * np.cos(a), 2 * np.sin(a), *rest] for a in (0.1, 0.5)]) == pytest.approx([7, 7])
+    with pytest.raises(nx.InputError, match="outside"):
+        probed(u, [[1.9, -1e-3, *rest]])

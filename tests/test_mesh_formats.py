@@ -244,3 +244,63 @@ def test_refined_tetrahedra_and_their_inner_sides_are_the_same_on_two_ranks():
     assert summary("out")["probes"] == pytest.approx([1])
     alone = nx.solve_case("case.toml", "alone", plots=False).summary["integral"]
     assert summary("out")["integral"] == pytest.approx(alone, rel=1e-8)
+
+
+@pytest.mark.parametrize(("origin", "dtype"), [(5412345.67, np.float64), (1.0, np.float32)])
+def test_sides_survive_rounding(origin, dtype):
+    points = (POINTS + np.array([origin, origin, 0])).astype(dtype)
+    points[[3, 5], 0] += np.spacing(points[[3, 5], 0])
+    meshio.write("a.vtu", meshio.Mesh(points, [("triangle", TRIANGLES)]))
+    domain = nx.meshes.read("a.vtu")
+    assert [len(each) for each in sides(domain).values()] == [2] * 4
+    assert [len(each) for each in sides(refined(domain)).values()] == [4] * 4
+
+
+def test_sides_of_a_strongly_graded_mesh():
+    domain = nx.meshes.rectangle(SQUARE, 4)
+    domain.geometry.x[:] = domain.geometry.x**30
+    assert [len(each) for each in sides(domain).values()] == [4] * 4
+    with pytest.raises(nx.InputError, match="side; it has left, right"):
+        side_called("inlet", sides(domain))
+
+
+def test_the_file_of_a_discontinuous_function():
+    with io.VTKFile(MPI.COMM_SELF, "a.pvd", "w") as file:
+        file.write_function(fem.Function(fem.functionspace(nx.meshes.rectangle(SQUARE, 3), ("DG", 1))))
+    domain = nx.meshes.read("a000000.pvtu")
+    assert (volume(domain), len(domain.geometry.x)) == (pytest.approx(1), 16)
+
+
+def test_reversed_curves_stay_in_their_group():
+    cells = [("line", np.vstack([LEFT, RIGHT])), ("triangle", TRIANGLES)]
+    meshio.write("a.vtk", meshio.Mesh(POINTS, cells, cell_data={"CellEntityIds": [[-11, -11, 11, 11], [1] * 8]}))
+    assert place(nx.meshes.read("a.vtk"), "11") == [0, 0, 1, 1]
+    data = meshio.Mesh(POINTS, cells, cell_data={"cell_tags": [[-1, -1, -2, -2], [0] * 8]})
+    data.cell_tags = {-1: ["G_1D_-11"], -2: ["G_1D_11"]}
+    meshio.write("a.med", data)
+    assert place(nx.meshes.read("a.med"), "G_1D_11") == [0, 0, 1, 1]
+    data.cell_tags[-2] = ["walls"]
+    meshio.write("a.med", data)
+    with pytest.raises(nx.InputError, match="reversed"):
+        nx.meshes.read("a.med")
+
+
+def test_an_abaqus_assembly_has_its_own_names_and_numbers():
+    lines = ["*Part, name=P", "*Node", *(f"{k}, {x}, {y}" for k, (x, y, _) in enumerate(POINTS, 1))]
+    lines += ["*Element, type=CPS4", *(f"{k}, {a}, {b}, {c}, {d}" for k, (a, b, c, d) in enumerate(QUADS + 1, 1))]
+    lines += ["*Nset, nset=A", "3, 6, 9", "*End Part", "*Assembly", "*Instance, name=P-1, part=P", "*End Instance"]
+    lines += ["*Node", "1, 5., 5.", "*Nset, nset=RP", "1", "*Nset, nset=A, instance=P-1, generate", "1, 7, 3"]
+    domain = nx.meshes.read(write("\n".join(lines), "a.inp"))
+    assert (volume(domain), place(domain, "A"), place(domain, "P-1.A")) == (pytest.approx(1), [0, 0], [1, 1])
+
+
+def test_second_order_in_medit_and_abaqus():
+    edges, triangles = np.array([[0, 6, 3]]), np.array([[0, 2, 8, 1, 5, 4], [0, 8, 6, 4, 7, 3]])
+    rows = {"Vertices": POINTS, "EdgesP2": edges + 1, "TrianglesP2": triangles + 1}
+    body = "".join(f"{key}\n{len(each)}\n" + "".join(f"{text(row)} 1\n" for row in each) for key, each in rows.items())
+    write(f"MeshVersionFormatted 2\nDimension 3\n{body}End\n", "a.mesh")
+    cells = [("line3", edges), ("triangle6", triangles)]
+    meshio.write("a.inp", meshio.Mesh(POINTS, cells, cell_sets={"a": [np.array([0]), np.array([], dtype=int)]}))
+    for name, side in (("a.mesh", "1"), ("a.inp", "a")):
+        domain = nx.meshes.read(name)
+        assert (volume(domain), place(domain, side)) == (pytest.approx(1), [0])

@@ -11,6 +11,7 @@ from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import dot, greatest, total
 from nonlocalx.forms.assembly import ScalarForm, product
 from nonlocalx.forms.terms import cells_measure
+from nonlocalx.meshes.curves import within_sagitta
 from nonlocalx.meshes.field import Field
 from nonlocalx.solvers.discretisation import Discretisation
 
@@ -42,7 +43,7 @@ def checked_probes(probes: Any) -> list[list[float]]:
 
 
 def probed(u: fem.Function, probes: Sequence[Sequence[float]]) -> list[float]:
-    """u at these points, which must lie in the mesh."""
+    """u at these points, which must lie in the mesh. One on a curved boundary is taken to the facet beside it."""
     mesh = u.function_space.mesh
     if not probes:
         return []
@@ -54,7 +55,10 @@ def probed(u: fem.Function, probes: Sequence[Sequence[float]]) -> list[float]:
             )
     points = np.array(probes)
     values, outside = np.array(mesh.comm.allgather(Field.local(u).around(points).sample(points))).swapaxes(0, 1)
-    for point, excess in zip(points, outside.min(axis=0), strict=True):
-        if excess > 1e-6:
-            raise InputError(f"output.probes: the point {checks.place(point)} is outside the mesh; move it inside")
-    return values[outside.argmin(axis=0), range(len(points))].tolist()
+    found, is_outside = values[outside.argmin(axis=0), range(len(points))], outside.min(axis=0) > 1e-6
+    if is_outside.any():
+        strays = points[is_outside]
+        if len(far := strays[~within_sagitta(mesh, strays)]):
+            raise InputError(f"output.probes: the point {checks.place(far[0])} is outside the mesh; move it inside")
+        found[is_outside] = Field.gathered(u).sample(strays)[0]
+    return found.tolist()
