@@ -1,5 +1,6 @@
-"""Coefficients that are Python callables. They get their arguments by position, whatever their parameters' names."""
+"""Coefficients that are Python callables. They get their arguments by position, and an optional time by its name."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Iterator
@@ -25,6 +26,16 @@ def _required(function: Callable[..., Any]) -> list[str]:
     return [each.name.lower() for each in parameters if each.default is each.empty]
 
 
+def _named_time(function: Callable[..., Any]) -> inspect.Parameter | None:
+    """A parameter for the time that position does not fill, unless functools.partial has fixed it."""
+    fixed = function.keywords if isinstance(function, functools.partial) else {}
+    for each in [*inspect.signature(function).parameters.values()][1:]:
+        is_optional = each.default is not each.empty or each.kind is each.KEYWORD_ONLY
+        if is_optional and each.name.lower() in _TIME and each.name not in fixed:
+            return each
+    return None
+
+
 def check_parameters(key: str, function: Callable[..., Any], variables: str) -> None:
     """Refuse parameters whose names ask for something else than they get, or give notice if a name may be a dummy."""
     try:
@@ -41,17 +52,26 @@ def check_parameters(key: str, function: Callable[..., Any], variables: str) -> 
         raise InputError(f"{takes}, but gets the position first; write it as lambda x, t: ...")
     elif names[1:] == ["y"]:
         notice(MPI.COMM_WORLD, f"{takes}, and gets the time as y; the coordinates are x[0] and x[1]")
+    elif (time := _named_time(function)) and (
+        isinstance(time.default, Expr) or time.default not in (time.empty, None, 0)
+    ):
+        notice(MPI.COMM_WORLD, f"{key}: the callable gets the time as {time.name}; its default is not used")
 
 
 def called(key: str, function: Callable[..., Any], *arguments: Expr, least: int = 0) -> Any:
     """What a callable builds from as many of the arguments as it requires, and at least `least`."""
+    positional, keywords = arguments, {}
     if least < len(arguments):
-        arguments = arguments[: len(_required(function))]
+        time = _named_time(function)
+        if time is None:
+            positional = arguments[: len(_required(function))]
+        elif time.kind is not time.POSITIONAL_ONLY:
+            positional, keywords = arguments[:1], {time.name: arguments[1]}
     gets = "its one unknown" if least else "the vector x, or x and t,"
     remedy = f"it gets {gets} as UFL, and must build UFL, as with ufl.sin and ufl.conditional; or give a formula"
     try:
         with _without_values(arguments):
-            result = function(*arguments)
+            result = function(*positional, **keywords)
     except InputError:
         raise
     except (TypeError, ValueError, IndexError) as error:

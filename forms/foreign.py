@@ -13,13 +13,17 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from nonlocalx.core.checks import place
 from nonlocalx.core.errors import InputError
-from nonlocalx.core.parallel import anywhere, least_at, notice
+from nonlocalx.core.parallel import anywhere, least_at, notice, total
 from nonlocalx.meshes.field import Field
 
 _GAP = 0.02
 """How far two polygons for the same curve may lie apart, as a part of the domain's extent."""
 _ROUNDING = 1e-5
 """A point that is outside by less than this part of a cell is inside."""
+_INWARD = 1e-8
+"""The part of the way to its cell's centre that takes a node off a jump."""
+_CHANGE = 0.05
+"""The change in the integral that is worth a notice, as a part of the integral of the absolute value."""
 
 
 def on_mesh(key: str, expression: Expr, mesh: Mesh, *, degree: int = 1) -> Expr:
@@ -57,32 +61,72 @@ def _moved(key: str, terminal: Expr, mesh: Mesh, degree: int) -> Expr:
 
 def _interpolated(key: str, u: fem.Function, mesh: Mesh, degree: int) -> fem.Function:
     own_degree, is_broken = u.ufl_element().embedded_superdegree, u.ufl_element() not in ufl.H1
-
-    def lagrange(on: Mesh, degree: int, shape: tuple[int, ...] = ()) -> fem.Function:
-        variant, dtype = basix.LagrangeVariant.equispaced, on.geometry.x.dtype
-        element = basix.ufl.element(
-            "Lagrange", on.basix_cell(), degree, variant, discontinuous=is_broken, shape=shape or None, dtype=dtype
-        )
-        return fem.Function(fem.functionspace(on, element), dtype=dtype)
-
-    # A field is a scalar of Lagrange's on a space that is not periodic, and its nodes also give the cells' shape.
-    source = u.function_space.mesh
-    nodal_degree = max(own_degree, source.ufl_domain().ufl_coordinate_element().embedded_superdegree)
-    nodal, component = lagrange(source, nodal_degree, u.ufl_shape), lagrange(source, nodal_degree)
-    nodal.interpolate(u)
-    nodal.x.scatter_forward()
-
-    result = lagrange(mesh, own_degree if is_broken else max(own_degree, degree), u.ufl_shape)
+    result = _lagrange(mesh, own_degree if is_broken else max(own_degree, degree), u.ufl_shape, is_broken)
     points = result.function_space.tabulate_dof_coordinates()[:, : mesh.geometry.dim]
-    count = int(np.prod(u.ufl_shape))
-    for index in range(count):
-        component.x.array[:] = nodal.x.array[index::count]
-        field = Field.gathered(component)
-        result.x.array[index::count], outside = field.sample(points)
+    if is_broken:
+        points = _inward(points, result.function_space.dofmap.list)
+    fields = _components(u)
+    for index, field in enumerate(fields):
+        result.x.array[index :: len(fields)], outside = field.sample(points)
     if anywhere(mesh.comm, (outside > _ROUNDING).any()):
         _require_near(key, field, points[outside > _ROUNDING], mesh)
     result.x.scatter_forward()
+    if not key.startswith("boundary"):
+        for old, new in zip(fields, _components(result), strict=True):
+            _compare_integrals(key, old, new, mesh)
     return result
+
+
+def _lagrange(mesh: Mesh, degree: int, shape: tuple[int, ...], is_broken: bool) -> fem.Function:
+    variant, dtype = basix.LagrangeVariant.gll_warped, mesh.geometry.x.dtype
+    element = basix.ufl.element(
+        "Lagrange", mesh.basix_cell(), degree, variant, discontinuous=is_broken, shape=shape or None, dtype=dtype
+    )
+    return fem.Function(fem.functionspace(mesh, element), dtype=dtype)
+
+
+def _components(u: fem.Function) -> list[Field]:
+    """A field is a scalar of Lagrange's on a space that is not periodic, and its nodes also give the cells' shape."""
+    mesh, element = u.function_space.mesh, u.ufl_element()
+    degree = max(element.embedded_superdegree, mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree)
+    nodal, component = (_lagrange(mesh, degree, shape, element not in ufl.H1) for shape in (u.ufl_shape, ()))
+    nodal.interpolate(u)
+    nodal.x.scatter_forward()
+    fields, count = [], int(np.prod(u.ufl_shape))
+    for index in range(count):
+        component.x.array[:] = nodal.x.array[index::count]
+        fields.append(Field.gathered(component))
+    return fields
+
+
+def _inward(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The nodes of a discontinuous space, each just inside its own cell, so that it sees its own side of a jump."""
+    nodes = points[cells].astype(float)
+    sizes = np.ptp(nodes, axis=1)
+    rounding = 16 * np.spacing(abs(points[cells]).max(axis=1)) / np.where(sizes > 0, sizes, np.inf)
+    parts = np.clip(rounding.max(axis=1), _INWARD, 0.1)[:, None, None]
+    moved = points.astype(float)
+    moved[cells] = nodes + parts * (nodes.mean(axis=1, keepdims=True) - nodes)
+    return moved
+
+
+def _compare_integrals(key: str, old: Field, new: Field, mesh: Mesh) -> None:
+    """Integrate both over the domain by the midpoints of the old cells, which see what the new nodes may miss."""
+    cells = old.cells[mesh.comm.rank :: mesh.comm.size]
+    table = old.element.tabulate(1, old.element.points.mean(axis=0, keepdims=True))[:, 0, :, 0]
+    mapped = table @ old.points[cells]
+    is_near = ((mapped[:, 0] >= new.points.min(axis=0)) & (mapped[:, 0] <= new.points.max(axis=0))).all(axis=1)
+    after, outside = new.sample(mapped[is_near, 0])
+    before = old.u[cells[is_near]] @ table[0]
+    weights = abs(np.linalg.det(mapped[is_near, 1:])) * basix.cell.volume(basix.CellType[old.cell])
+    weights *= outside <= _ROUNDING
+    was, now, size = (total(mesh.comm, weights @ each) for each in (before, after, np.maximum(abs(before), abs(after))))
+    if abs(now - was) > _CHANGE * size:
+        notice(
+            mesh.comm,
+            f"{key} has details that this mesh misses: interpolation changes its integral from about {was:.3g} to "
+            f"{now:.3g}; use smaller cells",
+        )
 
 
 def _require_near(key: str, field: Field, points: np.ndarray, mesh: Mesh) -> None:

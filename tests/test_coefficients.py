@@ -92,3 +92,27 @@ def test_the_time_may_have_any_other_name():
     equation = nx.NonlocalPLaplace(p=2, source=lambda p, tau: tau * p[0])
     found, (x,) = at_nodes(equation.source, nx.meshes.interval([0, 1], 4))
     assert found == pytest.approx(2 * x)
+
+
+@pytest.mark.parametrize(
+    "value", [lambda x, t=0: 3 * t, lambda x, a=3, time=0.0: a * time, lambda x, *, t: 3 * t, lambda x, a=6: a]
+)
+def test_an_optional_time_is_given(value):
+    assert at_nodes(value, nx.meshes.interval([0, 1], 2))[0] == pytest.approx(6)
+
+
+@pytest.mark.parametrize("cells", [4, 8])
+def test_a_jump_stays_where_it_is(cells, caplog):
+    other, V = nx.meshes.rectangle(UNIT, 4), fem.functionspace(nx.meshes.rectangle(UNIT, cells), ("Lagrange", 1))
+    step = function(other, function(other, lambda x: 1.0 * (x[0] < 0.5), ("DG", 0)), ("DG", 1))
+    moved = in_space("key", step, V, fem.Constant(V.mesh, 0.0))
+    assert moved.x.array.mean() == pytest.approx(0.5)
+    assert not caplog.text
+
+
+def test_a_narrow_source_is_not_lost_without_a_word(caplog):
+    fine = nx.meshes.interval([0, 2], 400)
+    at_nodes(function(fine, lambda x: 1 + x[0] ** 2), nx.meshes.interval([0, 1], 4))
+    assert not caplog.text
+    at_nodes(function(fine, lambda x: np.maximum(0, 20 - 400 * abs(x[0] - 0.6))), nx.meshes.interval([0, 1], 4))
+    assert "from about 1 to" in caplog.text

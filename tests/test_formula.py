@@ -209,3 +209,25 @@ def test_any_text_is_a_formula_or_one_line_of_refusal(text):
     except nx.InputError as error:
         outcome = str(error)
     assert isinstance(outcome, float) or (outcome.startswith("key: ") and "\n" not in outcome)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"), [("2ˢ", 16), ("e⁻ˢ", math.exp(-4)), ("3*√s + √9", 9), ("where(s and 2, 5, 6)", 5)]
+)
+def test_raised_letters_roots_and_numbers_as_tests(text, value):
+    assert at(text, 4) == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("s < 0.5 and 3 or 2", "where"),
+        ("s < 0.5 and sin(s)", "where"),
+        ("√s²", "brackets"),
+        ("atan(s,s)", "atan2"),
+        ("round(s,1)", "one decimal"),
+    ],
+)
+def test_idioms_of_other_languages_get_their_own_advice(text, words):
+    with pytest.raises(nx.InputError, match=words):
+        Formula(text, "key", "s")

@@ -69,12 +69,15 @@ _ALIASES = {
     **{"conditional": "where", "ifelse": "where", "clamp": "clip", "cosec": "csc", "cosech": "csch", "cotan": "cot"},
     **{"ceiling": "ceil", "fix": "trunc", "rint": "round", "rem": "fmod", "deg2rad": "radians", "rad2deg": "degrees"},
 }
+_SECOND = {"atan": "; the angle of a point is atan2(y, x)", "round": "; for one decimal write round(10*a)/10"}
+"""What other languages mean by a second argument."""
 _CONSTANTS = {"pi": math.pi, "e": math.e, "m_pi": math.pi, "dolfin_pi": math.pi}
 _MISREAD = {
     r"[^a-z0-9_ .,()\[\]+\-*/%<>=!~&|?:]": "holds {!r}, which has no meaning in a formula",
     r"^(?:lambda\b|[^?]*:)": "holds ':', which has no meaning in a formula but in c ? a : b",
     r"\d% ?(?:[-+*/)]|$)": "has a percentage, but % is the remainder; write 5% as 0.05",
     r"\blog ?\([^()]*\d,\d": "has a comma between digits in log; write decimals with a point, or log(a)/log(base)",
+    r"\bsqrt (?!\()": "has a root whose extent is not plain; put brackets around it, as in sqrt(x^2)",
     r"(?<![<>=!~])=(?!=)": "holds a single '='; a formula is only the right-hand side, and equality is tested by ==",
 }
 """Patterns that are refused before parsing, and why."""
@@ -105,6 +108,30 @@ def _is_condition(node: ast.expr) -> bool:
         case ast.UnaryOp(op=op):
             return isinstance(op, ast.Not | ast.Invert)
     return isinstance(node, ast.Compare | ast.BoolOp)
+
+
+def _is_truth(node: ast.expr) -> bool:
+    """Whether Python, whose `and` and `or` give one of their operands, would make this 0 or 1 as we do."""
+    match node:
+        case ast.BoolOp(op=op, values=values):
+            return all(map(_is_truth, values[-1:] if isinstance(op, ast.And) else values))
+        case ast.BinOp(op=ast.Mult()):
+            return _is_truth(node.left) and _is_truth(node.right)
+        case ast.Constant(value=value):
+            return value in (0, 1)
+    return _is_condition(node)
+
+
+def _tested(node: ast.expr) -> list[ast.expr]:
+    """The operands of which it only matters whether they are zero."""
+    match node:
+        case ast.BoolOp(values=values):
+            return values
+        case ast.Call(func=ast.Name(id=name), args=args) if _ALIASES.get(name, name) == "where":
+            return args[:1]
+        case ast.IfExp(test=test) | ast.UnaryOp(op=ast.Not(), operand=test):
+            return [test]
+    return []
 
 
 def _is_slip(typed: str, name: str) -> bool:
@@ -144,12 +171,12 @@ class Formula:
     def _refuse(self, why: str) -> NoReturn:
         raise InputError(f"{self.key}: the formula {shown(self.text)} {why}") from None
 
-    def _read(self, node: ast.expr, depth: int, arguments: dict[str, Tree]) -> Tree:
+    def _read(self, node: ast.expr, depth: int, arguments: dict[str, Tree], *, is_test: bool = False) -> Tree:
         if depth > MAX_DEPTH:
             self._refuse(f"is more than {MAX_DEPTH} operations deep; bracket a long sum into groups")
 
         def read(*nodes: ast.expr) -> list[Tree]:
-            return [self._read(each, depth + 1, arguments) for each in nodes]
+            return [self._read(each, depth + 1, arguments, is_test=each in _tested(node)) for each in nodes]
 
         match node:
             case ast.Constant(value=int() | float() as value):
@@ -178,6 +205,10 @@ class Formula:
             case ast.BoolOp(op=op):
                 if self._joins_by_signs and not arguments:
                     self._require_conditions(*node.values)
+                if not (is_test or arguments or _is_truth(node)):
+                    self._refuse(
+                        "has a number beside and/or, which give only 0 or 1; to choose, write where(test, a, b)"
+                    )
                 return self._chain(*_OPERATORS[type(op)], read(*node.values))
             case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
                 sides = read(node.left, *node.comparators)
@@ -228,7 +259,8 @@ class Formula:
                 self._refuse(f"gives heaviside the value {at_zero:g} at 0, outside [0, 1]; write decimals with a point")
         count = FUNCTIONS[name][0] if name in FUNCTIONS else len(set(re.findall(r"\b[abc]\b", _DEFINED[name])))
         if len(operands) != count:
-            self._refuse(f"gives {name} {len(operands)} arguments; it takes {count} (write decimals with a point)")
+            hint = " (write decimals with a point)" if re.search(r"\d,\d", self.text) else _SECOND.get(name, "")
+            self._refuse(f"gives {name} {len(operands)} arguments; it takes {count}{hint * (len(operands) > count)}")
         if name in _DEFINED:
             return self._read(ast.parse(_DEFINED[name], mode="eval").body, 1, dict(zip("abc", operands, strict=False)))
         if name == "gamma" and not isinstance(operands[0], float):

@@ -10,6 +10,8 @@ _PASTED = str.maketrans(
     {**dict.fromkeys("−–‐‑", "-"), **dict.fromkeys("×·⋅∗", "*"), "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
     | {"π": " pi ", "√": " sqrt ", "∣": "|"}
 )
+_RAISED = re.compile("[⁺⁻⁽⁾⁰¹²³⁴-⁹ᵃᵇᶜᵈᵉᶠᵍʰⁱʲᵏˡᵐⁿᵒᵖʳˢᵗᵘᵛʷˣʸᶻ]+")
+_ROOT = re.compile(r"√\s*([\w.]++)(?!\s*(?:[(\[^]|\*\*)|(?<=\de)[-+])")  # √x² could be read in two ways
 _MODULES = re.compile(r"\b(?:(?:np|numpy|math|ufl|sp|sympy|scipy|special)\.|std::)+(?=[a-z])")
 _TOKEN = re.compile(r"(?:\d[\d_]*\.?[\d_]*|\.\d[\d_]*)(?:e[-+]?\d[\d_]*)?|[a-z_]\w*|&&|[!~]=|\.[*/]|\S")
 _SYMBOLS = {"&": " and ", "&&": " and ", "!": "~", "~=": "!=", ".*": "*", "./": "/"}
@@ -20,8 +22,9 @@ _KEYWORDS = {"and": "logical_and", "or": "logical_or", "if": "where", "not": "no
 
 def plain(text: str) -> str:
     """Text on one line and in lower case, without typographic signs and the names of modules."""
-    text = re.sub("[⁻⁰¹²³⁴-⁹]+", lambda power: f"^({power[0]})", text)
-    text = unicodedata.normalize("NFKC", text).lower().translate(_PASTED)
+    text = _RAISED.sub(lambda power: f"^({power[0]})", text)
+    text = unicodedata.normalize("NFKC", text).lower()
+    text = _ROOT.sub(r"√(\1)", text).translate(_PASTED)
     return _MODULES.sub("", " ".join(text.replace("^", "**").split()))
 
 
