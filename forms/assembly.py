@@ -185,6 +185,8 @@ def wrapped(values: np.ndarray, like: PETSc.Mat) -> PETSc.Vec:
 
 
 def product(A: PETSc.Mat, x: np.ndarray) -> np.ndarray:
+    if A.getType() == "python" and (on_array := getattr(A.getPythonContext(), "on_array", None)):
+        return on_array(x)  # one of our shells, which needs no vectors of PETSc's
     y = np.empty_like(x)
     vectors = wrapped(x, A), wrapped(y, A)
     A.mult(*vectors)

@@ -18,29 +18,30 @@ class Shell:
 
     def __init__(self, cells: Cells, product: Product, diagonal: Callable[[], np.ndarray] | None = None) -> None:
         self._comm, self._product, self._diagonal = cells.comm, product, diagonal
-        self._own, self._fixed = cells.own, cells.fixed[cells.own]
-        self._counts = self._comm.allgather(len(self._fixed))
+        self._own, self._fixed = cells.own, np.flatnonzero(cells.fixed[cells.own])
+        self._counts = self._comm.allgather(cells.own.stop - cells.own.start)
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(x, y, transpose=False)
+        y.array_w[:] = self.on_array(x.array_r)
 
     def multTranspose(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(x, y, transpose=True)
+        y.array_w[:] = self.on_array(x.array_r, transpose=True)
 
     def getDiagonal(self, _: object, diagonal: PETSc.Vec) -> None:
         if self._diagonal is None:
             raise NotImplementedError("this operator does not offer its diagonal")
-        diagonal.array_w[:] = np.where(self._fixed, 1.0, self._diagonal()[self._own])
+        diagonal.array_w[:] = self._diagonal()[self._own]
+        diagonal.array[self._fixed] = 1
 
-    def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
-        own = x.array_r
+    def on_array(self, own: np.ndarray, *, transpose: bool = False) -> np.ndarray:
         if self._comm.size == 1:
             result = self._product(own, transpose)
         else:
             whole, result = np.empty(sum(self._counts)), np.empty(len(own))
-            self._comm.Allgatherv(own, [whole, self._counts])
+            self._comm.Allgatherv(np.ascontiguousarray(own), [whole, self._counts])
             self._comm.Reduce_scatter(self._product(whole, transpose), result, self._counts, MPI.SUM)
-        y.array_w[:] = np.where(self._fixed, own, result)
+        result[self._fixed] = own[self._fixed]
+        return result
 
 
 def _sizes(cells: Cells) -> tuple[tuple[int, int], ...]:

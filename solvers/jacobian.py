@@ -60,7 +60,7 @@ class Jacobian:
 
     def __init__(self, unknown: Unknown, sparse: SparseMatrix | None, *, is_nonlocal: bool, borders: int) -> None:
         self._unknown, self.sparse, self.comm = unknown, sparse, petsc_comm(unknown.V.mesh.comm)
-        self.inertia = 0.0
+        self.inertia, self._fixed = 0.0, np.flatnonzero(unknown.fixed)
         self.couplings: list[Coupling] = []
         self.parts: list[tuple[float, Part]] = []
         self._judged: list[tuple[float, Part]] = []
@@ -148,15 +148,18 @@ class Jacobian:
         return result
 
     def _mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        fixed, count, values = self._unknown.fixed, self._unknown.count, x.array_r
-        free = np.where(fixed, 0.0, values)
+        fixed, count, free = self._fixed, self._unknown.count, x.array_r.copy()
+        free[fixed] = 0
         if self.sparse:
-            result = product(self.sparse.mat, free)
+            self.sparse.mat.mult(x, y)
+        elif self.inertia:
+            y.array_w[:] = self.inertia * product(self._unknown.mass, free)
         else:
-            result = self.inertia * product(self._unknown.mass, free) if self.inertia else np.zeros(len(free))
+            y.set(0)
+        result = y.array
         for each in self.couplings:
             result[each.row :: count] += product(each.discrete.mat, each.factor * free[each.column :: count])
-        y.array_w[:] = np.where(fixed, values, result)
+        result[fixed] = x.array_r[fixed]
 
     def _get_diagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """For -pc_type jacobi."""

@@ -64,6 +64,8 @@ class NonlocalTerm(Term):
 
     def _nodal(self, values: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """The operand, less its value at u = 0: outside the domain u is 0, and a constant has no image."""
+        if self._operand is self._unknown.w:
+            return values
         zero = np.zeros(self._unknown.count)
         return self._at(self._operand, values, rates) - self._at(self._operand, zero, zero)
 
@@ -79,7 +81,8 @@ class NonlocalTerm(Term):
     def linearise(self, jacobian: Jacobian, progress: Progress) -> None:
         unknown, weight = self._unknown, evaluated(self._weight)
         for column, each in self._slopes.items():
-            slopes = np.nan_to_num(self._at(each, unknown.values, unknown.rates), posinf=0, neginf=0)
+            slopes = self._at(each, unknown.values, unknown.rates)
+            slopes = np.nan_to_num(slopes, posinf=0, neginf=0) if slopes.ndim else slopes
             jacobian.couplings.append(Coupling(self.discrete, self._applied.row, column, weight * slopes))
 
     def columns(self, jacobian: Jacobian) -> Iterator[tuple[Integral, np.ndarray]]:
