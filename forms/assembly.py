@@ -171,9 +171,9 @@ class SparseMatrix:
         self.mat.setValuesCOO(entries, PETSc.InsertMode.INSERT)
 
 
-def assembled(form: ufl.Form, V: fem.FunctionSpace) -> PETSc.Mat:
+def assembled(form: ufl.Form | fem.Form, V: fem.FunctionSpace) -> PETSc.Mat:
     """The matrix of a bilinear form, with no unknown fixed."""
-    compiled = compiled_form(form, V.mesh)
+    compiled = compiled_form(form, V.mesh) if isinstance(form, ufl.Form) else form
     matrix = SparseMatrix(compiled, np.zeros(V.dofmap.index_map.size_local, dtype=bool).repeat(V.dofmap.index_map_bs))
     matrix.set(matrix.entries(compiled))
     return matrix.mat

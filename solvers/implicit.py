@@ -164,7 +164,7 @@ class Implicit[E: Equation](Discretisation[E]):
 
     def prepare(self, end: float) -> None:
         self.end = end
-        self.system  # noqa: B018  # whatever is wrong with the terms shows now
+        _ = self.system, self._peclet  # whatever is wrong with the terms shows now
         super().prepare(end)
         if not end:
             steady.require_fixed_mean(self)

@@ -11,9 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from nonlocalx.core.lifetime import petsc_comm, weakly
-from nonlocalx.forms import terms
 from nonlocalx.forms.assembly import SparseMatrix, product
-from nonlocalx.forms.compiler import compiled_form
 from nonlocalx.operators.nonlocal_operator import Discrete
 
 from .unknown import Unknown
@@ -93,7 +91,7 @@ class Jacobian:
 
     @cached_property
     def mass(self) -> Part:
-        return self.assembled(compiled_form(terms.mass(self._unknown.V), self._unknown.V.mesh))
+        return self.assembled(self._unknown.mass_form)
 
     def clear(self) -> None:
         self.inertia, self.couplings, self.parts, self._judged = 0.0, [], [], []

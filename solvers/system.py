@@ -5,9 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nonlocalx.core.parallel import norm
-from nonlocalx.forms import terms as forms
 from nonlocalx.forms.assembly import SparseMatrix
-from nonlocalx.forms.compiler import compiled_form
 from nonlocalx.forms.integrals import Integral, integrals_in
 
 from .jacobian import Jacobian
@@ -64,9 +62,8 @@ class System:
             self.solver = LinearSolver(sparse.mat, unknown.V, unknown.fixed, symmetric=is_symmetric)
 
     def _sparse(self, floating: np.ndarray) -> SparseMatrix:
-        V = self.unknown.V
         patterns = [term.derivative for term in self.terms if isinstance(term, LocalTerm) and term.derivative]
-        return SparseMatrix(compiled_form(forms.mass(V), V.mesh), self.unknown.fixed, floating, patterns)
+        return SparseMatrix(self.unknown.mass_form, self.unknown.fixed, floating, patterns)
 
     @property
     def is_convex(self) -> bool:

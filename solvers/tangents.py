@@ -14,7 +14,6 @@ import ufl
 from petsc4py import PETSc
 
 from nonlocalx.core.parallel import greatest
-from nonlocalx.forms import terms
 from nonlocalx.forms.assembly import SparseMatrix
 from nonlocalx.forms.compiler import compiled_form
 from nonlocalx.meshes.sides import bounding_box
@@ -49,7 +48,7 @@ class Tangents:
         jacobian, V, sparse = self._jacobian, self._unknown.V, self._jacobian.sparse
         assert sparse
         while len(self._factors) < len(self._contacts):
-            matrix = SparseMatrix(compiled_form(terms.mass(V), V.mesh), self._unknown.fixed, None, sparse.patterns)
+            matrix = SparseMatrix(self._unknown.mass_form, self._unknown.fixed, None, sparse.patterns)
             pc = PETSc.PC().create(jacobian.comm)
             pc.setOperators(matrix.mat)
             factorising(pc, V, symmetric=False)

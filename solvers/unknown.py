@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 
 from nonlocalx.forms import terms
 from nonlocalx.forms.assembly import assembled, assign
+from nonlocalx.forms.compiler import compiled_form
 from nonlocalx.forms.integrals import integrals_in
 
 
@@ -46,5 +47,9 @@ class Unknown:
         return any(extract_type(each, fem.Function) & {self.w, self.rate, self.frozen} for each in sources)
 
     @cached_property
+    def mass_form(self) -> fem.Form:
+        return compiled_form(terms.mass(self.V), self.V.mesh)
+
+    @cached_property
     def mass(self) -> PETSc.Mat:
-        return assembled(terms.mass(self.V), self.V)
+        return assembled(self.mass_form, self.V)
