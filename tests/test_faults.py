@@ -156,8 +156,10 @@ def test_a_changed_model_is_refused(changes, words):
     assert summary("out")["time"] == 0.1
 
 
-def test_a_run_of_format_1_still_opens():
-    shutil.copytree(ROOT / "tests/format-1", "out")
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_stored_run_of_each_format_still_resumes(number):
+    """That of format 2 has Caputo's memory."""
+    shutil.copytree(ROOT / f"tests/format-{number}", "out")
     shutil.copy("out/case.toml", "case.toml")
     nx.solve_case("case.toml", "out", changes={"time.end": 0.2}, resume=True, plots=False)
     assert_as_uninterrupted(**{"time.end": 0.2, "time.steps": 4})
