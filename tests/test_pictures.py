@@ -1,15 +1,18 @@
 """Saved series as pyvista reads them, and the pictures."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import pyvista
+import ufl
 from helpers import CUBE, DUNE, SQUARE, TORSION, cli, write
 from PIL import Image
 
 import nonlocalx as nx
-from nonlocalx.plots import draw_run, surfaces
+from nonlocalx.meshes.field import Field
+from nonlocalx.plots import draw_field, draw_run, surfaces
 
 QUADRATIC = """
 equation = "pseudoparabolic"
@@ -93,6 +96,20 @@ def test_slices_in_3d(has_opengl, monkeypatch):
     nx.solve_case(write(TORSION), "out", changes={"domain": {"shape": "box", "bounds": CUBE, "cells": 4}}, plots=False)
     assert draw_run(Path("out")) == [Path("out/solution.png")]
     assert is_drawn("out/solution.png")
+
+
+@pytest.mark.parametrize(("dim", "has_opengl"), [(1, True), (2, True), (2, False), (3, False)])
+def test_the_picture_of_a_system_shows_its_second_unknown(dim, has_opengl, monkeypatch):
+    if not has_opengl:
+        monkeypatch.setattr(surfaces, "rendered", lambda pictures: False)
+    mesh = (nx.meshes.interval([0, 1], 8), nx.meshes.rectangle(SQUARE, 4), nx.meshes.box(CUBE, 2))[dim - 1]
+    equation = nx.WeakForm(lambda u, u_t, v, t: ufl.dot(u_t, v) * ufl.dx, initial=["x", "x^2"], boundary={"flux": 0})
+    u = nx.solve(equation, mesh, nx.Time(end=1, steps=1))
+    u.plot("both.png")
+    field = Field.gathered(u)
+    draw_field(replace(field, values=field.values | {"u_1": 1 - field.values["u_1"]}), Path("other.png"))
+    assert is_drawn("both.png")
+    assert not np.array_equal(Image.open("both.png"), Image.open("other.png"))
 
 
 def test_a_result_converts_to_a_grid():

@@ -20,7 +20,7 @@ _FORMATS = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", "
 
 
 def draw_field(field: Field, path: Path) -> None:
-    """In the format of the path's suffix. A path without one gets ".png"."""
+    """Every component, in the format of the path's suffix. A path without one gets ".png"."""
     from matplotlib.backend_bases import FigureCanvasBase
     from matplotlib.image import imread, imsave
 
@@ -34,11 +34,14 @@ def draw_field(field: Field, path: Path) -> None:
         raise InputError(f"cannot write {path}: there is no folder {path.parent}; create it")
     with tempfile.TemporaryDirectory() as scratch:
         draft = Path(scratch, "u" + (suffix if field.dim == 1 and suffix[1:] in native else ".png"))
+        components = [name for name in field.values if name.startswith("u_")]
         if field.dim == 1:
-            lines.draw_curves(field, {"u": ""}, draft)
+            lines.draw_curves(field, {name: f"$u_{{{name[2:]}}}$" for name in components} or {"u": ""}, draft)
         else:
             write_field(Path(scratch), "u.vtu", field)
-            draw_panels({draft: [Panel(Path(scratch, "u.vtu"), field.dim, _range(field.u))]})
+            file = Path(scratch, "u.vtu")
+            panels = [_component(file, field, name) for name in components]
+            draw_panels({draft: panels or [Panel(file, field.dim, _range(field.u))]})
         try:
             if draft.suffix == suffix:
                 shutil.copyfile(draft, path)
@@ -100,6 +103,12 @@ def show_run(folder: Path) -> None:
 
 def _range(values: np.ndarray) -> tuple[float, float]:
     return float(values.min()), float(values.max())
+
+
+def _component(file: Path, field: Field, name: str) -> Panel:
+    """Small panels have no colour bar, so the title gives the range."""
+    low, high = _range(field.values[name])
+    return Panel(file, field.dim, (low, high), f"{name}: {low:.3g} to {high:.3g}", name)
 
 
 def _spread(series: Series, most: int) -> Series:

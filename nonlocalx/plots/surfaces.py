@@ -52,10 +52,11 @@ def draw_panels(pictures: Mapping[Path, Sequence[Panel]]) -> None:
         "installing libegl1 and libgl1-mesa-dri mends that"
     )
     for path, panels in pictures.items():
-        count = 3 if panels[0].dim == 3 else len(panels)
+        count = len(panels) * (3 if panels[0].dim == 3 else 1)
         with figure(path, count, 3, size=(6.2, 5) if count == 1 else None) as axes:
             if panels[0].dim == 3:
-                _add_slices(axes, panels[0])
+                for row, panel in enumerate(panels):
+                    _add_slices(axes[3 * row : 3 * row + 3], panel)
             else:
                 for each, panel in zip(axes, panels, strict=True):
                     _add_map(each, panel)
