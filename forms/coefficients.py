@@ -98,7 +98,10 @@ def in_state(key: str, value: Any, V: fem.FunctionSpace, t: Expr, u: Expr, *, is
     if _is_callable(value):
         given = {"u": u, "x": ufl.SpatialCoordinate(V.mesh), "t": t}
         names = parameter_names(value)
-        arguments = [given[name] for name in names] if set(names) <= set(given) else [*given.values()][: len(names)]
+        others = (each for name, each in given.items() if name not in names)
+        arguments = [given[name] if name in given else next(others, None) for name in names]
+        if any(each is None for each in arguments):
+            raise InputError(f"{key}: the callable takes ({', '.join(names)}), and can get only u, x and t")
         value = called(key, value, *arguments, least=len(arguments))
     if is_vector:
         is_listed = isinstance(value, list | tuple) or (isinstance(value, Expr) and value.ufl_shape)

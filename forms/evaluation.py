@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.expr import Expr
@@ -16,6 +17,8 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Division: operator.truediv,
     classes.Power: np.power,
     classes.Abs: np.abs,
+    classes.Real: np.real,
+    classes.Conj: np.conj,
     classes.MinValue: np.fmin,
     classes.MaxValue: np.fmax,
     classes.Atan2: np.arctan2,
@@ -73,6 +76,8 @@ def _operation(node: Expr) -> Callable[..., Any] | None:
 
 
 def _by_ufl(node: Expr) -> np.float64:
+    if isinstance(node, classes.Indexed) and isinstance(node.ufl_operands[0], fem.Constant):
+        return np.float64(node.ufl_operands[0].value[tuple(map(int, node.ufl_operands[1]))])
     try:
         return np.float64(node.evaluate((), {}, (), StackDict()))
     except OverflowError:

@@ -48,6 +48,8 @@ def applied(mesh: ufl.Mesh, operator: Any, operand: Expr, v: Expr) -> ufl.Form:
         extract_type(expand_derivatives(operand), kind) for kind in (classes.GeometricQuantity, classes.Grad, Integral)
     ):
         raise InputError(ONLY_U)
+    if not extract_type(v, classes.Argument) or extract_type(expand_derivatives(v), classes.Grad):
+        raise InputError("a nonlocal term is tested with v or a component of it; neither its gradient nor u will do")
     pairs = zip(operand, v, strict=True) if v.ufl_shape else [(operand, v)]
     return sum(Placeholder(mesh, operator, each) * test * ufl.dx(domain=mesh) for each, test in pairs)
 

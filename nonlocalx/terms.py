@@ -1,7 +1,7 @@
 """Nonlocal terms for a `WeakForm`.
 
-Each operator gives a UFL form, which may be multiplied by numbers, by functions of t and by integrals. It acts on u, on
-one of its components, on u_t, or on a function of them such as u**2; or, given the vectors u and v, on each component.
+Each operator gives a UFL form, which may be multiplied from the left by numbers, functions of t and integrals. It acts
+on u, on a component, on u_t, or on a function of them such as u**2; or, given the vectors u and v, on each component.
 """
 
 from mpi4py import MPI  # noqa: F401
@@ -40,4 +40,6 @@ def _domain(expression: Expr) -> ufl.Mesh:
     domains = ufl.domain.extract_domains(expression) if isinstance(expression, Expr) else ()
     if not domains:
         raise InputError("a nonlocal term needs a UFL expression on the mesh, such as u, and without dx")
+    if len(domains) > 1:
+        raise InputError("a nonlocal term holds a function of another mesh; interpolate it onto this one first")
     return domains[0]

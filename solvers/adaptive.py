@@ -20,6 +20,7 @@ _SHORTEST = 1e-13  # relative to the time, beyond which rounding leaves nothing 
 _SAME_TIME = 2e-14  # times that differ by this fraction are one, as a switch and an output time may be
 _ROUNDING, _SOLVER = 1e-13, 1e-6  # the noise in an estimate, relative to the solution and to its change
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.85, 0.1, 4.0
+_NOISY = 0.2  # an error that is this much of a size shows that the size itself may be noise
 _MOST_PEAKS = 4
 
 
@@ -75,9 +76,7 @@ class AdaptiveSteps:
             else:
                 correction = (halves - whole) / (2**scheme.order - 1)
                 largest = np.max([self._lesser_sizes(whole, halves), self._sizes(state.y), self._scales], axis=0)
-                noise = _ROUNDING * largest.max() + _SOLVER * norm(self._comm, halves[0] - state.u)
-                allowed = self._allowed * largest + noise * (np.arange(len(largest)) != largest.argmax())
-                ratio = max(self._sizes(correction) / (allowed + 1e-300))
+                ratio = self._ratio(self._sizes(correction), largest, self._sizes(halves - state.y))
                 factor = _SAFETY * max(ratio, 1e-10) ** (-1 / (scheme.order + 1))
                 factor = min(_GREATEST_FACTOR, max(_LEAST_FACTOR, factor))
                 state.next_step = float(max(factor * (end - t), step if factor > 1 else 0))
@@ -89,6 +88,13 @@ class AdaptiveSteps:
         if self._stepper.problem.may_grow and norm(self._comm, state.u) >= max(self._scales) * (1 - self._tolerance):
             why = f"the solution blows up at about t = {t:.6g}; end the run before that"
         raise SolveError(f"the step fell to {step:.3g} with max |u| = {height:.3g}: {why}")
+
+    def _ratio(self, errors: np.ndarray, sizes: np.ndarray, changes: np.ndarray) -> float:
+        """The worst error, in units of what is allowed. An unknown that is nothing but the others' noise has none."""
+        noise = np.repeat(_ROUNDING * sizes[::2] + _SOLVER * changes[::2], 2)
+        is_noise = (errors > _NOISY * sizes) & (errors < noise.max())
+        noise[::2] = 0
+        return max(np.where(is_noise, 0, errors) / (self._allowed * sizes + noise + 1e-300))
 
     def _within_panels(self, t: float, end: float) -> float:
         """The end of a step, or else the last bound up to which no panel that it enters is shorter than it."""

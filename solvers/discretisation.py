@@ -96,6 +96,9 @@ class Discretisation[E: Equation](ABC):
         given += [value for each in self.boundaries for value in each.data]
         return given + [self.exact if flux is None else flux for _, _, flux in self.fluxes]
 
+    def require_fit_for(self, scheme: str) -> None:  # noqa: B027
+        """Refuse a time scheme that would give a wrong result."""
+
     def review(self, u: np.ndarray) -> None:  # noqa: B027
         """Give notice of anything that makes this state doubtful."""
 

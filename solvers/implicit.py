@@ -33,6 +33,7 @@ from .term import Progress, Term, Vector
 
 _NUDGE = 1e-8  # of the solution's size: where a slope at exactly u = 0 is taken instead
 _STILL = 1e-9  # a change under this fraction of the solution has no direction worth checking
+_ALIGNED = 1e-3  # the least cosine between a change and its terms in u_t at which they have a sign
 
 
 class Implicit[E: Equation](Discretisation[E]):
@@ -46,6 +47,8 @@ class Implicit[E: Equation](Discretisation[E]):
     """Whether the equation is, or is nearly, the gradient of an energy, unless it has convection."""
     is_definite = False
     """Whether its own terms never make the Jacobian indefinite."""
+    has_either_sign = False
+    """Whether u_t may stand on either side."""
     advice = "check the model"
     """What to try when Newton's method fails."""
 
@@ -223,19 +226,17 @@ class Implicit[E: Equation](Discretisation[E]):
     def _require_forward(self, start: np.ndarray, at_rest: np.ndarray) -> None:
         """Refuse a root that lies against the force. It is what an implicit step finds when growth outruns it."""
         w, r = self.system.last
-        change = w - start
-        if dot(self.comm, r - at_rest, change) >= 0 or norm(self.comm, change) <= _STILL * norm(self.comm, w):
+        change, count = w - start, self.unknown.count
+        if norm(self.comm, change) <= _STILL * norm(self.comm, w):
             return
-        # A user's form may have either sign, and equations without u_t. So compare with its own terms in u_t.
-        frequency, self.frequency.value = float(self.frequency), 0
-        inertia = r - self.system.residual(w)[0]
-        self.frequency.value = frequency
-        change = change * (inertia != 0)
-        along = dot(self.comm, inertia, change)
-        if (
-            abs(along) > 1e-3 * norm(self.comm, inertia) * norm(self.comm, change)
-            and dot(self.comm, r - at_rest, change) * along < 0
-        ):
+        if self.has_either_sign:  # so turn each equation the way of its own terms in u_t, and leave out those without
+            frequency, self.frequency.value = float(self.frequency), 0
+            inertia = r - self.system.residual(w)[0]
+            self.frequency.value = frequency
+            for part, moved in ((inertia[k::count], change[k::count]) for k in range(count)):
+                along = dot(self.comm, part, moved)
+                moved *= np.sign(along) * (abs(along) > _ALIGNED * norm(self.comm, part) * norm(self.comm, moved))
+        if dot(self.comm, r - at_rest, change) < 0:
             raise ConvergenceError("the solution grows faster than the step can follow")
 
     def force(self, t: float, u: np.ndarray) -> np.ndarray:

@@ -78,6 +78,9 @@ class LocalTerm(Term):
         is_kept = (self.is_linear or progress.is_fast) and is_same(settings, self._assembled_for)
         if self._part is None or not is_kept:
             self._part, self._assembled_for = jacobian.assembled(self.derivative), settings
+            if anywhere(jacobian.comm, not np.isfinite(self._part.scales).all()):  # as the slope of u |u|^½ at u = 0
+                with self._unknown.disturbed():
+                    self._part = jacobian.assembled(self.derivative)
             self.is_convex = not anywhere(jacobian.comm, (self._part.diagonal[~self._unknown.fixed] < 0).any())
         if self.is_convex or not progress.is_rough:
             jacobian.add(1.0, self._part)

@@ -244,12 +244,13 @@ class Newton:
         state, at, balance = self._state, self._state.at, self._balance
         height = greatest(self._comm, abs(at.w)) or 1.0
         excess = balance.excess(lambda w: self._point(w).r, at.w, at.r, height)
+        imbalance = abs(balance.sums(at.r)).max()
         if greatest(self._comm, abs(excess)) <= state.tolerance * height:
             state.excess = excess
-        elif abs(balance.sums(at.r)).max() <= ROUNDING * at.terms:  # as when no term at all fixes the mean
-            state.excess = np.zeros_like(excess)
-        elif abs(balance.sums(self._move(at.w - excess).r)).max() < abs(balance.sums(at.r)).max():
+        elif imbalance > ROUNDING * at.terms and abs(balance.sums(self._move(at.w - excess).r)).max() < imbalance / 2:
             return excess
+        elif imbalance <= state.tolerance * max(at.terms, self._system.first_force):  # no constant bears on it
+            state.excess = np.zeros_like(excess)
         state.at = at
         return 0.0
 

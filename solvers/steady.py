@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nonlocalx.core.errors import ConvergenceError, InputError, SolveError
-from nonlocalx.core.parallel import greatest, norm, notice
+from nonlocalx.core.parallel import anywhere, greatest, norm, notice
 from nonlocalx.forms.assembly import product
 
 from .discretisation import Stage
@@ -34,7 +34,8 @@ def require_fixed_mean(problem: "Implicit") -> None:
         for shift, floats in balance.shifts():
             (r, size), *others = (problem.system.residual(problem.lifted(c * shift, stage)) for c in (0, 1, 1e6))
             is_unmoved = [abs(balance.sums(each - r)) / (size + also or 1) <= ROUNDING for each, also in others]
-            if np.all(is_unmoved, axis=(0, 2))[floats].any():
+            is_felt = anywhere(problem.comm, (others[0][0] != r)[shift == 0].any())  # as a pressure is at an outlet
+            if np.all(is_unmoved, axis=(0, 2))[floats].any() and not is_felt:
                 raise InputError(
                     "boundary: with no value given anywhere, and no term that depends on u itself, a steady solution "
                     "is not unique; give a value"
@@ -60,6 +61,11 @@ def solution(problem: "Implicit") -> np.ndarray:
         if problem.system.is_linear or (problem.system.is_definite and not problem.system.has_integrals):
             raise
         why = str(error)
+    with np.errstate(all="ignore"):
+        if problem.may_grow and not np.isfinite(norm(problem.comm, problem.force(0.0, rest))):
+            raise SolveError(
+                "the equation is not finite at u = 0, where the search starts; give an initial state where it is"
+            )
     if equation.reaction is not None or equation.convection is not None:
         strength, u = _by_continuation(problem, stage, rest)
         if strength == 1:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nonlocalx.core.parallel import norm
+from nonlocalx.core.parallel import anywhere, norm
 from nonlocalx.forms.assembly import SparseMatrix
 from nonlocalx.forms.integrals import Integral, integrals_in
 
@@ -106,6 +106,11 @@ class System:
 
     def solve_linear(self, r: np.ndarray, tolerance: float, is_step: bool = True) -> np.ndarray | None:
         """The field's part of J⁻¹ (r, 0)."""
+        if anywhere(
+            self.comm,
+            not all(np.isfinite(weight * part.scales[~self.unknown.fixed]).all() for weight, part in self.parts.parts),
+        ):
+            return None
         step = self.solver.solve(self.parts.schur, r, tolerance)
         if is_step and step is not None:
             for term in self.terms:

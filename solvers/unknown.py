@@ -1,5 +1,8 @@
 """The state that the terms of an equation share."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +12,19 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.core.expr import Expr
 
+from nonlocalx.core.parallel import greatest
 from nonlocalx.forms import terms
 from nonlocalx.forms.assembly import assembled, assign
 from nonlocalx.forms.compiler import compiled_form
 from nonlocalx.forms.integrals import integrals_in
+
+_DISTURBANCE = 1e-8
+
+
+class _Function(fem.Function):
+    def evaluate(self, *_: object, **__: object) -> float:
+        """Taken for a plain number, as by math.exp, it has no value. UFL's own attempt at one would never end."""
+        return math.nan
 
 
 class Unknown:
@@ -23,7 +35,7 @@ class Unknown:
 
     def __init__(self, V: fem.FunctionSpace, scalar_space: fem.FunctionSpace, fixed: np.ndarray) -> None:
         self.V, self.scalar_space, self.fixed, self.count = V, scalar_space, fixed, V.dofmap.index_map_bs
-        self.w, self.rate, self.frequency = fem.Function(V), fem.Function(V), fem.Constant(V.mesh, 0.0)
+        self.w, self.rate, self.frequency = _Function(V), _Function(V), fem.Constant(V.mesh, 0.0)
         self.frozen = fem.Function(V, self.w.x)
         """Has the value of w, but is not differentiated."""
         self.dx = terms.cells_measure(V)
@@ -33,6 +45,17 @@ class Unknown:
         self.values, self.rates = values, (values - self.base) * float(self.frequency)
         assign(self.w, values)
         assign(self.rate, self.rates)
+
+    @contextmanager
+    def disturbed(self) -> Iterator[None]:
+        """Meanwhile neither w, nor its rate, nor their gradients are zero anywhere."""
+        values = self.values
+        size = _DISTURBANCE * (greatest(self.V.mesh.comm, np.nan_to_num(abs(values))) or 1.0)
+        self.assign(values + size * np.random.default_rng(self.V.mesh.comm.rank).uniform(1, 2, len(values)))
+        try:
+            yield
+        finally:
+            self.assign(values)
 
     def derivative[T: (Expr, ufl.Form)](self, source: T, direction: Expr) -> T:
         """With respect to w, on which the rate depends too."""

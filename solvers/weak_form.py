@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import extract_type
+from ufl.algorithms import expand_derivatives, extract_type
 from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import anywhere
 from nonlocalx.forms.callables import called
 from nonlocalx.forms.foreign import on_mesh
 from nonlocalx.forms.placeholders import Placeholder, split
@@ -41,6 +42,9 @@ class WeakForm(Equation):
     form: Callable[[Expr, Expr, Expr, Expr], ufl.Form] = field(kw_only=False)
 
     def __post_init__(self) -> None:
+        for key in ("initial", "source", "exact"):
+            if isinstance(value := getattr(self, key), Expr) and len(value.ufl_shape) == 1:
+                setattr(self, key, list(value))
         super().__post_init__()
         if not callable(self.form) or isinstance(self.form, ufl.Form | Expr):
             raise InputError("WeakForm takes a function of u, u_t, v and t that returns the form")
@@ -52,8 +56,9 @@ class WeakForm(Equation):
 
 
 class DiscreteWeakForm(Implicit[WeakForm]):
-    advice = "check that the form is well-posed and finite at the start"
+    advice = "check that the form is well-posed, and regularise powers and roots of what may be zero or negative"
     may_grow = True
+    has_either_sign = True
 
     def prepare(self, end: float) -> None:
         self.end = end
@@ -63,14 +68,29 @@ class DiscreteWeakForm(Implicit[WeakForm]):
             raise InputError("WeakForm: the function must return a form that is linear in v, such as u_t * v * ufl.dx")
         self.set_form(form := ufl.Form([self._on_our_mesh(each) for each in form.integrals()]))
         for applied in split(form)[1]:
-            columns = [k for k, u in enumerate(self.components(self.w)) if self._holds(applied.operand, k)]
+            columns = [
+                k
+                for k in range(self.unknown.count)
+                if any(self._holds(applied.operand, u, k) for u in (self.w, self.rate))
+            ]
             for k in {applied.row, *columns}:
                 self.boundaries[k].require_fit_for(applied.operator)
         super().prepare(end)
 
-    def _holds(self, operand: Expr, k: int) -> bool:
-        unit = ufl.as_vector([float(j == k) for j in range(len(self.w))]) if self.w.ufl_shape else ufl.as_ufl(1.0)
-        return not isinstance(self.unknown.derivative(operand, unit), classes.Zero)
+    def _holds(self, source: Expr | ufl.Form, function: fem.Function, k: int) -> bool:
+        """Whether the k-th component of the function is in the source."""
+        trial = self.components(ufl.TrialFunction(self.V))[k]
+        derivative = expand_derivatives(ufl.derivative(source, self.components(function)[k], trial))
+        return not (derivative.empty() if isinstance(derivative, ufl.Form) else isinstance(derivative, classes.Zero))
+
+    def require_fit_for(self, scheme: str) -> None:
+        assert self._form
+        local, applied = split(self._form)
+        sources = [*filter(None, [local]), *(each.operand for each in applied)]
+        for k in range(self.unknown.count if scheme == "crank-nicolson" else 0):
+            if not any(self._holds(each, self.rate, k) for each in sources):
+                name = f"u_t[{k}]" if self.w.ufl_shape else "u_t"
+                raise InputError(f"time.scheme: the form has no {name}, and Crank–Nicolson would ring; use sdirk2")
 
     def _on_our_mesh(self, integral: ufl.Integral) -> ufl.Integral:
         """With functions from other meshes interpolated, and `ds` on the true boundary, however the mesh is shared."""
@@ -78,14 +98,16 @@ class DiscreteWeakForm(Implicit[WeakForm]):
         if not extract_type(integrand, Placeholder):
             integrand = on_mesh("WeakForm", integrand, self.mesh, degree=self.V.ufl_element().degree)
         integral = integral.reconstruct(integrand=integrand)
-        if integral.integral_type() != "exterior_facet" or integral.subdomain_data() is not None:
+        kind, is_tagged = integral.integral_type(), integral.subdomain_data() is not None
+        if not is_tagged and integral.subdomain_id() != "everywhere":
+            raise InputError("WeakForm: a measure has a number but no tags; make it with subdomain_data=...")
+        if kind != "cell" and is_periodic(self.scalar_space):
+            raise InputError("WeakForm: a periodic domain takes no terms with ds or dS; remove them")
+        ghosts = self.mesh.topology.index_map(self.mesh.topology.dim).num_ghosts
+        if kind == "interior_facet" and self.comm.size > 1 and not anywhere(self.comm, ghosts > 0):
+            raise InputError("WeakForm: under mpirun, dS needs a mesh made by DOLFINx with GhostMode.shared_facet")
+        if kind != "exterior_facet" or is_tagged:
             return integral
-        if is_periodic(self.scalar_space):
-            raise InputError("WeakForm: a periodic domain has no boundary; remove the terms with ds")
-        if integral.subdomain_id() != "everywhere":
-            raise InputError(
-                "WeakForm: ds has a number but no tags; make it with ufl.Measure('ds', subdomain_data=...)"
-            )
         boundary = self.boundaries[0]
         return integral.reconstruct(subdomain_data=boundary.markers, subdomain_id=boundary.tags)
 

@@ -111,6 +111,63 @@ def test_an_operator_on_a_function_of_u_and_on_u_t():
     assert (u.summary["max"] - u.summary["min"]) / 2e-4 == pytest.approx(math.exp(-0.2 * rate), rel=2e-4)
 
 
+def test_an_unknown_without_a_rate_is_right_or_refused():
+    equation = nx.WeakForm(
+        lambda u, u_t, v, t: ((u_t[0] + u[0]) * v[0] + (u[1] - u[0]) * v[1]) * ufl.dx,
+        initial=[1, 0],
+        boundary={"flux": 0},
+    )
+    u = nx.solve(equation, line(2), TIME)
+    assert u.summary["max"] == pytest.approx([math.exp(-0.2)] * 2, abs=1e-6)
+    again = nx.solve(nx.WeakForm(equation.form, initial=u, boundary={"flux": 0}), line(3), TIME)
+    assert again.summary["max"] == pytest.approx([math.exp(-0.4)] * 2, abs=2e-6)
+    with pytest.raises(nx.InputError, match=r"no u_t\[1\]"):
+        nx.solve(equation, line(2), nx.Time(end=1, steps=5, scheme="crank-nicolson"))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_long_steps_keep_the_sign_of_what_grows(sign):
+    equation = nx.WeakForm(
+        lambda u, u_t, v, t: sign * (u_t - 10 * u * (1 - u)) * v * ufl.dx, initial=0.01, boundary={"flux": 0}
+    )
+    assert nx.solve(equation, line(2), nx.Time(end=5, steps=10, scheme="backward-euler")).summary[
+        "min"
+    ] == pytest.approx(1, abs=1e-5)
+
+
+def test_a_small_unknown_beside_a_huge_one_has_its_own_accuracy():
+    def pair(u, u_t, v, t):
+        return ((u_t[0] + u[0] / 100) * v[0] + (u_t[1] + 5 * u[1]) * v[1]) * ufl.dx
+
+    u = nx.solve(nx.WeakForm(pair, initial=[1e12, 1], boundary={"flux": 0}), line(2), nx.Time(end=1, tolerance=1e-5))
+    assert u.summary["max"][1] == pytest.approx(math.exp(-5), abs=2e-5)
+
+
+def test_slopes_that_are_not_finite_at_rest():
+    def drag(u, u_t, v, t):
+        return ufl.dot(u_t + ufl.sqrt(ufl.dot(u, u)) * u, v) * ufl.dx + fractional_laplacian(
+            abs(u[0]) * u[0], v[0], 0.5
+        )
+
+    u = nx.solve(nx.WeakForm(drag, initial=[0, 0], source=[0.6, 0.8]), line(8), TIME, periodic=True)
+    assert u.summary["max"] == pytest.approx(math.tanh(0.2) * np.array([0.6, 0.8]), abs=1e-5)
+
+
+def test_an_outlet_fixes_the_pressure_of_stokes_flow():
+    def stokes(u, u_t, v, t):
+        flow, test = (ufl.as_vector([w[0], w[1]]) for w in (u, v))
+        return laplace(flow, test) + (ufl.div(flow) * v[2] - u[2] * ufl.div(test)) * ufl.dx + 1e-5 * laplace(u[2], v[2])
+
+    sides = [{"left": {"value": "4*y*(1 - y)"}, "right": {"flux": 0}}, {"right": {"flux": 0}}, {"flux": 0}]
+    u = nx.solve(
+        nx.WeakForm(stokes, initial=[0, 0, 0], boundary=sides),
+        nx.meshes.rectangle(SQUARE, 8),
+        degree=2,
+        probes=[[0.5, 0.5]],
+    )
+    assert u.summary["probes"][0] == pytest.approx([1, 0, 4], abs=0.02)
+
+
 def test_a_term_on_the_boundary():
     equation = nx.WeakForm(lambda u, u_t, v, t: laplace(u, v) + 2 * u * v * ufl.ds, source=1, boundary={"flux": 0})
     assert nx.solve(equation, line(10), probes=[0, 1]).summary["probes"] == pytest.approx([1, 0.5])
@@ -120,6 +177,9 @@ def test_a_term_on_the_boundary():
     ("form", "keys", "message"),
     [
         (lambda u, u_t, v, t: u * ufl.dx, {}, "linear in v"),
+        (lambda u, u_t, v, t: math.exp(u) * v * ufl.dx, {}, "plain number"),
+        (lambda u, u_t, v, t: laplace(u, v) + v * ufl.dx(1), {}, "no tags"),
+        (lambda u, u_t, v, t: fractional_laplacian(u, v.dx(0), 0.5), {}, "tested with v"),
         (lambda u, u_t, v, t: u * v, {}, "linear in v"),
         (lambda u, u_t, v, t: math.cos(t) * laplace(u, v), {}, "plain number"),
         (lambda u, u_t, v, t: fractional_laplacian(u.dx(0), v, 0.5), {}, "function of u"),

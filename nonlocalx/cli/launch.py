@@ -30,6 +30,8 @@ def launch(command: Callable[[], None]) -> int:
     except (InputError, SolveError, KeyboardInterrupt) as error:
         status = 2 if isinstance(error, InputError) else 128 + getattr(error, "number", -127)
         return _end(comm, status, ". ".join([str(error), *getattr(error, "__notes__", [])]))
+    except BrokenPipeError:  # whoever read the output has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except MemoryError:
         return _end(comm, 1, "the memory has run out; use a coarser mesh")
     except Exception as error:
