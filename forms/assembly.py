@@ -88,7 +88,8 @@ def at_nodes(expression: Expr, V: fem.FunctionSpace, *, apart: Sequence[Expr] = 
     known = dict(zip(ufl.SpatialCoordinate(V.mesh), dof_points(V).T, strict=True))
     for function in sorted(extract_type(expression, fem.Function) - set(apart), key=fem.Function.count):
         parts = [function[index] for index in np.ndindex(function.ufl_shape)] if function.ufl_shape else [function]
-        known |= {each: NodalValues(each, V)() for each in parts}
+        is_nodal = function.function_space is V and not function.ufl_shape
+        known |= {each: owned(function) if is_nodal else NodalValues(each, V)() for each in parts}
     return known
 
 

@@ -1,4 +1,4 @@
-"""Fixed steps of second order, guarded against diffusion that is far faster than they are.
+"""Fixed steps of second order, guarded against diffusion or a reaction that is far faster than they are.
 
 Such a scheme then overshoots. Where the diffusion degenerates, nothing later makes up for that: the run can end with
 the wrong sign. Only backward Euler never overshoots.
@@ -6,6 +6,7 @@ the wrong sign. Only backward Euler never overshoots.
 
 import numpy as np
 
+from nonlocalx.core.errors import ConvergenceError
 from nonlocalx.core.parallel import dot, norm, notice, spread
 from nonlocalx.forms.assembly import product
 
@@ -19,7 +20,12 @@ _DOUBLINGS = 10
 def damped_step(stepper: Stepper, state: State, target: float) -> np.ndarray:
     """The scheme's own step if it can be trusted, and otherwise one that is damped."""
     problem, comm, step = stepper.problem, stepper.problem.comm, target - state.t
-    y = fixed_step(stepper, state, state.t, target, state.y)
+    try:
+        y = fixed_step(stepper, state, state.t, target, state.y)
+    except ConvergenceError:
+        if not problem.may_grow:
+            raise
+        return _in_growing_pieces(problem, state, target)  # an overshoot may have led it astray
     size = norm(comm, (u := y[0]) - state.u)
     is_sudden = size > max(0.02 * spread(comm, u), 5 * norm(comm, state.change))
     # Later on, it is the data that have changed at some time in the step.

@@ -99,6 +99,9 @@ class Discretisation[E: Equation](ABC):
     def require_fit_for(self, scheme: str) -> None:  # noqa: B027
         """Refuse a time scheme that would give a wrong result."""
 
+    def require_admissible(self, u: np.ndarray) -> None:  # noqa: B027
+        """Raise a `ConvergenceError` if no step may end in this state."""
+
     def review(self, u: np.ndarray) -> None:  # noqa: B027
         """Give notice of anything that makes this state doubtful."""
 

@@ -83,8 +83,8 @@ class DiscreteFowler(Implicit[Fowler]):
         longest = (2 if is_periodic(self.V) else 1) * math.pi / length
         k = max(math.exp(min(log_k, math.log(math.pi * self.V.dofmap.index_map.size_global / length))), longest)
         if strength * k**order <= viscosity * k**2:
-            return 0.0
-        return math.gamma(2 - order) * k**order + k * greatest(self.comm, abs(u))
+            return super().fastest_growth(u)
+        return super().fastest_growth(u) + math.gamma(2 - order) * k**order + k * greatest(self.comm, abs(u))
 
     def details(self, longest_step: float) -> dict[str, Any]:
         """The two ratios in the paper's sufficient condition C₁ Δt/h² + C₂ Δt/h^λ ≤ 1, whose constants it omits."""

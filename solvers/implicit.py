@@ -10,9 +10,11 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import ConvergenceError, InputError
-from nonlocalx.core.parallel import dot, greatest, norm
+from nonlocalx.core.parallel import dot, greatest, norm, total
 from nonlocalx.forms import terms as forms
+from nonlocalx.forms.assembly import at_nodes
 from nonlocalx.forms.coefficients import in_state
+from nonlocalx.forms.evaluation import sampled, scalar
 from nonlocalx.forms.fronts import with_ramps
 from nonlocalx.forms.integrals import Integral, integrals_in
 from nonlocalx.forms.placeholders import split
@@ -22,6 +24,7 @@ from . import steady
 from .checked import given_options
 from .discretisation import Discretisation, Stage
 from .equation import Equation
+from .limits import Limits
 from .local_term import LocalTerm
 from .newton import Newton
 from .nonlocal_solver import NonlocalSolver
@@ -33,6 +36,7 @@ from .term import Progress, Term, Vector
 
 _NUDGE = 1e-8  # of the solution's size: where a slope at exactly u = 0 is taken instead
 _STILL = 1e-9  # a change under this fraction of the solution has no direction worth checking
+_AHEAD, _WIDE = 1e-4, 0.05  # a front has u under this fraction of its height on at least this part of the nodes
 _ALIGNED = 1e-3  # the least cosine between a change and its terms in u_t at which they have a sign
 
 
@@ -57,6 +61,7 @@ class Implicit[E: Equation](Discretisation[E]):
         self.w, self.rate, self.frequency = self.unknown.w, self.unknown.rate, self.unknown.frequency
         self.nudge, self.strength = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 1.0)
         """The second multiplies the reaction and the convection."""
+        self.limits = Limits(self.unknown)
         self._form: ufl.Form | None = None
         self._differentiated: ufl.Form | None = None
         self._is_symmetric, self.is_lumped = True, False
@@ -90,6 +95,8 @@ class Implicit[E: Equation](Discretisation[E]):
             return None
         u = ufl.variable(self.reacting(self.w))
         reaction = in_state("model.reaction", self.equation.reaction, self.V, self.t, u)
+        self.limits.watch_poles(reaction)
+        reaction = self.limits.continued(reaction, self.nudge)
         return forms.without(with_ramps(reaction, u, self.reacting(self.unknown.frozen), self.V), u, self.mesh)
 
     def convective_flux(self, u: Expr) -> Expr | None:
@@ -146,13 +153,14 @@ class Implicit[E: Equation](Discretisation[E]):
             terms,
             self.balance.is_floating,
             scalars=self.own_scalars(),
+            is_forbidden=self.limits.is_beyond_pole,
             is_monotone=self.is_monotone and self.equation.convection is None,
             is_definite=self.is_definite and not self.may_grow,
         )
 
     @cached_property
     def newton(self) -> Newton:
-        return Newton(self.system, self.balance)
+        return Newton(self.system, self.balance, conserves=not self.may_grow)
 
     def manufactured(self, exact: Expr, rate: Expr) -> Vector:
         loads = [term.manufactured(self.at_exact) for term in self.terms]
@@ -177,7 +185,22 @@ class Implicit[E: Equation](Discretisation[E]):
         flux = self.convective_flux(u := ufl.variable(self.w))
         return None if flux is None else Peclet(self.V, flux, u)
 
+    @cached_property
+    def _growth(self) -> tuple[Expr, dict[Expr, np.ndarray]]:
+        reaction = in_state("model.reaction", self.equation.reaction, self.V, self.t, u := ufl.variable(self.w))
+        return scalar(ufl.diff(reaction, u)), at_nodes(reaction, self.V, apart=[self.w])
+
+    def fastest_growth(self, u: np.ndarray) -> float:
+        """The reaction's, ahead of a front: what happens there sets the front's pace, and is too small to be seen."""
+        is_ahead = (abs(u) < _AHEAD * greatest(self.comm, abs(u))) & ~self.fixed
+        if self.reaction is None or total(self.comm, is_ahead.sum()) < _WIDE * total(self.comm, len(u)):
+            return 0.0
+        slope, known = self._growth
+        return max(greatest(self.comm, np.nan_to_num(sampled(slope, known | {self.w: u}), posinf=0) * is_ahead), 0)
+
     def review(self, u: np.ndarray) -> None:
+        if not self.end and self.reaction is not None:
+            steady.review_spikes(self, u)
         if self._peclet and not self._peclet.is_told:
             self.system.move_to(u)
             self._peclet.review(self.w, self.diffusivity(self._peclet.sizes))
@@ -185,7 +208,7 @@ class Implicit[E: Equation](Discretisation[E]):
     def begin(self, stage: Stage) -> None:
         """Set up the stage's equations."""
         self.system.load, self.unknown.base, self.frequency.value = self.load(stage.t), stage.base, 1 / stage.gamma
-        self.nudge.value = _NUDGE * (greatest(self.comm, abs(stage.base)) or 1.0)
+        self.nudge.value = _NUDGE * (greatest(self.comm, abs(self.lifted(stage.base, stage))) or 1.0)
 
     def iterate(self, guess: np.ndarray, most: int = 50) -> np.ndarray:
         """Newton's method on the stage that has begun."""
@@ -201,7 +224,10 @@ class Implicit[E: Equation](Discretisation[E]):
         try:
             return self.iterate(guess)
         except ConvergenceError as error:
-            raise ConvergenceError(f"{error}; {self.advice}") from None
+            raise ConvergenceError(
+                f"{error}; {self.advice}"
+                + (f", and check {self.equation.further_terms}" if self.equation.further_terms else "")
+            ) from None
 
     def solve_stage(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
         system, start = self.system, self.lifted(stage.base, stage)
@@ -215,13 +241,32 @@ class Implicit[E: Equation](Discretisation[E]):
                 with np.errstate(all="ignore"):
                     at_rest = system.residual(start)[0]
                 system.first_force = np.nan_to_num(norm(self.comm, at_rest), posinf=0)
-            w = self.solution(stage, guess)
+            w = self._explained(stage, start if self.limits.is_beyond_pole(guess) else guess)
             if self.may_grow and math.isfinite(stage.gamma):
                 self._require_forward(start, at_rest)
             return w
         finally:
             self.newton_iterations = self.newton.iterations if "newton" in vars(self) else 0
             self.linear_iterations = system.solver.iterations
+
+    def _explained(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
+        self.limits.is_pole_met = False
+        try:
+            w = self.solution(stage, guess)
+        except ConvergenceError:
+            if self.limits.is_pole_met:
+                raise ConvergenceError("u reaches a pole of the equation, where a denominator vanishes") from None
+            raise
+        if math.isinf(stage.gamma):
+            self.limits.require_within(w)
+        return w
+
+    def require_admissible(self, u: np.ndarray) -> None:
+        self.limits.require_within(u)
+
+    def initial_state(self) -> np.ndarray:
+        self.limits.start(u := super().initial_state())
+        return u
 
     def _require_forward(self, start: np.ndarray, at_rest: np.ndarray) -> None:
         """Refuse a root that lies against the force. It is what an implicit step finds when growth outruns it."""

@@ -108,7 +108,9 @@ class _Solve:
 class Newton:
     """Solves a system, which the caller keeps, again and again. It obeys the -snes options of PETSc."""
 
-    def __init__(self, system: System, balance: Balance) -> None:
+    def __init__(self, system: System, balance: Balance, *, conserves: bool) -> None:
+        """If it `conserves`, even a negligible excess of mass is taken off. At an unstable u = 0, that would grow."""
+        self._conserves = conserves
         self._system, self._comm, self._balance = proxy(system), system.comm, balance
         self._size, self.iterations, self._is_fast = len(balance.is_floating), 0, False
         self._state = _Solve(0.0, 0, _Point(np.empty(0), np.empty(0), 0.0, 0.0), 0.0)
@@ -149,8 +151,8 @@ class Newton:
             self._snes.solve(None, self._x)
         self.iterations += self._snes.getIterationNumber()
         if state.is_accepted:
-            return state.at.w - (0 if state.excess is None else state.excess)
-        if self._snes.getConvergedReason() > 0:
+            return state.at.w - (state.excess if self._conserves and state.excess is not None else 0)
+        if self._snes.getConvergedReason() > 0 and given_options("snes_type", "snes_conv"):
             raise InputError(f"the PETSc options {given_options('snes_')} skip the test of convergence; remove them")
         if not math.isfinite(state.at.norm):
             raise ConvergenceError("Newton's method met a value that is not finite")

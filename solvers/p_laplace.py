@@ -121,7 +121,7 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
                     f"no solution was found where model.a is positive: a({trouble.bad_argument:.4g}) = "
                     f"{trouble.bad_value:.4g}; keep a positive for all s, or make the data smaller"
                 ) from None
-            hint = "try a weaker model.reaction" if self.may_grow else "try a p nearer to 2"
+            hint = f"try a weaker {terms}" if (terms := self.equation.further_terms) else "try a p nearer to 2"
             if trouble.is_erratic:
                 hint = "model.a is not monotone or too steep here; try smaller data"
             raise ConvergenceError(f"{error}; {hint}") from None

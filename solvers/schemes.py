@@ -66,6 +66,7 @@ class Stepper:
         result = whole if self.scheme.is_l_stable else 2 * whole - y
         if not (largest := greatest(problem.comm, abs(result[0]))) < _BLOWN_UP:
             raise ConvergenceError("the solution has blown up; shorten time.end, or check the model")
+        problem.require_admissible(result[0])
         if largest < _EXTINCT:
             result[0] = 0
         return result

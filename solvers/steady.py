@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nonlocalx.core.errors import ConvergenceError, InputError, SolveError
-from nonlocalx.core.parallel import anywhere, greatest, norm, notice
-from nonlocalx.forms.assembly import product
+from nonlocalx.core.parallel import anywhere, greatest, norm, notice, total
+from nonlocalx.forms.assembly import at_nodes, product
+from nonlocalx.forms.evaluation import sampled, scalar
 
 from .discretisation import Stage
 from .newton import ROUNDING
@@ -21,6 +22,8 @@ _WEAKEST = 1e-9  # of the strengths that are tried
 _CLOSE = 12  # iterations for a solve that starts beside its root
 _MOST_STEPS, _MOST_FAILURES = 400, 30  # of pseudo-time
 _LONGER, _SHORTER = 2.0, 0.25
+_TRIVIAL = 1e-8  # of the start: a solution that is smaller than this is zero
+_SPIKE, _FEW = 0.2, 50  # of a reaction, which one node may carry, unless there are so few
 _SETTLED = 1e-3  # the relative change in such a step at which Newton's method is tried again
 
 
@@ -50,11 +53,15 @@ def solution(problem: "Implicit") -> np.ndarray:
     if (equation.has_initial and not problem.system.is_linear) or (has_branches and equation.exact is not None):
         start = problem.initial_state()
         with suppress(ConvergenceError):
-            return _near(problem, stage, start)
+            u = _near(problem, stage, start)
+            # Nobody gives a start to find u = 0, so that is taken only if the equation in time ends there too.
+            if not has_branches or norm(problem.comm, u) >= _TRIVIAL * norm(problem.comm, start):
+                return u
         if has_branches:
             with suppress(ConvergenceError):
                 return _by_pseudo_time(problem, stage, start)
             notice(problem.comm, "no solution was found from model.initial, so the search starts from u = 0")
+    problem.limits.start(rest)
     try:
         return problem.solve_stage(stage, rest)
     except ConvergenceError as error:
@@ -81,6 +88,21 @@ def solution(problem: "Implicit") -> np.ndarray:
         raise SolveError(f"no steady solution was found, and there may be none: {error}, and {why}") from None
 
 
+def review_spikes(problem: "Implicit", u: np.ndarray) -> None:
+    """Beyond a fold, a mesh may still have a solution in which one node carries the reaction."""
+    problem.system.move_to(u)
+    known = at_nodes(problem.reaction, problem.V)
+    load = np.nan_to_num(abs(sampled(scalar(problem.reaction), known) * product(problem.mass, np.ones(len(u)))))
+    load[problem.fixed] = 0
+    is_spike = greatest(problem.comm, load) > _SPIKE * total(problem.comm, load.sum()) > 0
+    if is_spike and problem.V.dofmap.index_map.size_global > _FEW:
+        notice(
+            problem.comm,
+            "one node carries much of model.reaction, so the mesh does not resolve this solution, and the equation "
+            "itself may have none; refine the mesh and compare",
+        )
+
+
 def _near(problem: "Implicit", stage: Stage, start: np.ndarray) -> np.ndarray:
     return problem.solve_stage(replace(stage, base=start), start)
 
@@ -105,7 +127,7 @@ def _by_continuation(problem: "Implicit", stage: Stage, u: np.ndarray) -> tuple[
 
 def _by_pseudo_time(problem: "Implicit", stage: Stage, u: np.ndarray) -> np.ndarray:
     """Follow the equation with u_t, in ever longer steps, towards a stable steady state."""
-    comm, failures = problem.comm, 0
+    comm, failures, first = problem.comm, 0, norm(problem.comm, u)
     with np.errstate(all="ignore"):
         step = float(np.divide(norm(comm, product(problem.mass, u)), 4 * norm(comm, problem.force(0.0, u))))
     step = step if 0 < step < np.inf else 1.0
@@ -119,7 +141,7 @@ def _by_pseudo_time(problem: "Implicit", stage: Stage, u: np.ndarray) -> np.ndar
                 break
             continue
         step *= _LONGER
-        if norm(comm, u - before) <= _SETTLED * norm(comm, u):
+        if norm(comm, u - before) <= _SETTLED * norm(comm, u) or norm(comm, u) < _TRIVIAL * first:
             with suppress(ConvergenceError), problem.newton.limited(_CLOSE):
                 return _near(problem, stage, u)
     raise ConvergenceError(f"in time the solution does not settle (max |u| reaches {greatest(comm, abs(u)):.3g})")

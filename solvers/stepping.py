@@ -73,6 +73,7 @@ def march(problem: Discretisation, time: Time, state: State, every: int, times: 
         memory = Memory(order, time.end, shortest, first=state.first_mode, count=max(len(state.y) - 2, 0))
         state.y, state.first_mode = np.vstack([state.u, memory.adopted(state.y[1:], state.first_mode)]), memory.first
     stepper = Stepper(problem, SCHEMES[time.scheme or problem.equation.default_scheme], memory)
+    is_damped = problem.equation.is_damped or problem.equation.reaction is not None
     adaptive = AdaptiveSteps(stepper, state, time.end, time.tolerance, length) if time.tolerance else None
     # Adaptive steps land only on those multiples of a given step that are saved.
     spacing, stride = (length, every) if time.tolerance is None else ((length or 0) * every, 1)
@@ -83,7 +84,7 @@ def march(problem: Discretisation, time: Time, state: State, every: int, times: 
                     t, y = adaptive(target)
                 elif memory and not (state.steps or stepper.scheme.is_l_stable):
                     t, y = target, graded_start(stepper, state, target)
-                elif problem.equation.is_damped and stepper.scheme.order > 1 and not memory:
+                elif is_damped and stepper.scheme.order > 1 and not memory:
                     t, y = target, damped_step(stepper, state, target)
                 else:
                     t, y = target, fixed_step(stepper, state, state.t, target, state.y)

@@ -1,6 +1,6 @@
 """The terms of an equation, added up for Newton's method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -32,11 +32,13 @@ class System:
         floating: np.ndarray,
         *,
         scalars: Mapping[Integral, Scalar],
+        is_forbidden: Callable[[np.ndarray], bool],
         is_monotone: bool,
         is_definite: bool,
     ) -> None:
         """`scalars` are integrals that a term computes itself. `is_definite`: none can make the Jacobian indefinite."""
         self.unknown, self.terms, self.is_monotone = unknown, terms, is_monotone
+        self._is_forbidden = is_forbidden
         integrals = integrals_in([*scalars, *(source for term in terms for source in term.sources)])
         self._scalars = {each: scalars.get(each) or Assembled(each, unknown) for each in integrals}
         self._borders = [each for each in integrals if unknown.enters(each)]
@@ -75,6 +77,8 @@ class System:
             integral.value = scalar.value()
 
     def residual(self, w: np.ndarray) -> tuple[np.ndarray, float]:
+        if self._is_forbidden(w):
+            return np.full_like(w, np.inf), np.inf
         self.move_to(w)
         r, size = -self.load, norm(self.comm, self.load)
         for term in self.terms:

@@ -67,6 +67,8 @@ class DiscreteWeakForm(Implicit[WeakForm]):
         if not isinstance(form, ufl.Form) or form.arguments() != (self.v,):
             raise InputError("WeakForm: the function must return a form that is linear in v, such as u_t * v * ufl.dx")
         self.set_form(form := ufl.Form([self._on_our_mesh(each) for each in form.integrals()]))
+        for integral in form.integrals():
+            self.limits.watch_poles(integral.integrand())
         for applied in split(form)[1]:
             columns = [
                 k

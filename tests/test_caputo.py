@@ -52,6 +52,14 @@ def test_a_manufactured_source_is_the_closed_form():
     assert made.x.array == pytest.approx(given.x.array, rel=1e-8)
 
 
+def test_a_manufactured_source_with_a_kink_in_time():
+    equation = nx.Pseudoparabolic(caputo=0.5, exact="1 + abs(t - 0.5)", source="manufactured", boundary={"flux": 0})
+    assert (
+        nx.solve(equation, nx.meshes.interval([0, 1], 2), nx.Time(end=1, steps=64, scheme="sdirk2")).summary["l2_error"]
+        < 5e-3
+    )
+
+
 def test_a_killed_run_resumes_to_the_same_result(monkeypatch):
     whole = nx.solve_case(write(CASE), "whole", plots=False)
     step = Stepper.__call__

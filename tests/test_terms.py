@@ -114,6 +114,64 @@ def test_a_blow_up_says_when(time, power, when):
     assert found == pytest.approx(when, rel=0.1 if time == {"steps": 7} else 0.01)
 
 
+def test_a_front_invades_an_insulated_strip_at_its_own_pace():
+    equation = nx.Pseudoparabolic(reaction="u*(1 - u)", initial="exp(-x^2)", boundary={"flux": 0})
+    u = nx.solve(
+        equation, nx.meshes.interval([0, 150], 600), nx.Time(end=40, tolerance=1e-3, scheme="sdirk2"), probes=[120]
+    )
+    assert u.summary["probes"] == pytest.approx([0], abs=1e-12)
+    assert u.summary["integral"] == pytest.approx(73.1, abs=0.2)  # by a separate P1 solver with short steps
+
+
+@pytest.mark.parametrize(
+    "time", [{"steps": 50}, {"steps": 50, "scheme": "crank-nicolson"}, {"tolerance": 1e-3}], ids=str
+)
+def test_quenching_stops_at_the_pole(time):
+    equation = nx.Pseudoparabolic(reaction="1/(1 - u)^2", boundary={"flux": 0})
+    with pytest.raises(nx.SolveError, match=r"t = 0\.3"):
+        nx.solve(equation, line(4), nx.Time(end=1, **time))
+
+
+def test_a_membrane_beyond_pull_in_has_no_rest():
+    with pytest.raises(nx.SolveError, match=r"ends at 0\.93"):  # 1.400 / 1.5
+        nx.solve(nx.NonlocalPLaplace(p=2, reaction="1.5/(1 - u)^2"), line(50))
+
+
+@pytest.mark.parametrize("time", [None, nx.Time(end=1, steps=50)])
+def test_uptake_stays_on_its_side_of_the_pole(time):
+    """As K tends to 0, u = (1 − 5x)² outside a dead core."""
+    equation = nx.NonlocalPLaplace(p=2, reaction="-50*u/(0.001 + u)", initial=1, boundary={"value": 1})
+    assert nx.solve(equation, line(400), time, probes=[0.1, 0.5]).summary["probes"] == pytest.approx(
+        [0.25, 0], abs=5e-3
+    )
+
+
+def test_a_dead_core_under_a_root():
+    equation = nx.NonlocalPLaplace(p=2, reaction="-75*sqrt(u)", boundary={"value": 1})
+    assert nx.solve(equation, line(200), probes=[0.1, 0.5]).summary["probes"] == pytest.approx([0.75**4, 0], abs=1e-4)
+
+
+def test_a_fractional_power_of_a_tail_and_extinction():
+    growth = nx.Pseudoparabolic(a=1e-9, reaction="u^1.5", initial="exp(-1000*x^2)", boundary={"flux": 0})
+    time = nx.Time(end=0.5, steps=40, scheme="sdirk2")
+    assert nx.solve(growth, line(400), time).summary["max"] == pytest.approx(0.75**-2, rel=3e-3)
+    decay = nx.Pseudoparabolic(reaction="-sqrt(u)", initial="sin(pi*x)")
+    assert nx.solve(decay, line(50), nx.Time(end=2, steps=100)).summary["l2_norm"] < 1e-12
+
+
+def test_a_fast_decay_is_no_blow_up():
+    equation = nx.Pseudoparabolic(reaction="5*u*(1 - u)", initial=10, boundary={"flux": 0})
+    assert nx.solve(equation, line(4), nx.Time(end=5, steps=5, scheme="sdirk2")).summary["max"] == pytest.approx(
+        1, abs=1e-3
+    )
+
+
+def test_a_start_is_not_given_to_find_zero():
+    equation = nx.NonlocalPLaplace(p=2, reaction="u*(1 - u)", initial=0.4, boundary={"flux": 0})
+    assert nx.solve(equation, line(8)).summary["min"] == pytest.approx(1)
+    assert nx.solve(nx.NonlocalPLaplace(p=2, reaction="u*(1 - u)", initial=0.4), line(8)).summary["l2_norm"] < 1e-9
+
+
 def test_a_step_that_growth_outruns_keeps_its_sign():
     equation = nx.Pseudoparabolic(reaction="30*u*(1 - u^2)", initial=1e-3, boundary={"flux": 0})
     assert nx.solve(equation, line(4), nx.Time(end=1, steps=5)).summary["min"] == pytest.approx(1, abs=1e-3)

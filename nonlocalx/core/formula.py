@@ -178,6 +178,13 @@ class Formula:
 
     def _numbered(self, name: re.Match[str]) -> str:
         """A parameter's name as a plain one, since it may be Greek, or a word of Python's such as lambda."""
+        if (
+            name[0] in self._variables
+            and self._parameters is not None
+            and self._parameters.is_given(name[0])
+            and name[0] != name.string
+        ):
+            self._refuse(f"has {name[0]}, which is both its variable and a parameter; rename the parameter")
         if self._parameters is None or name[0] in self._variables or name[0] not in self._parameters:
             return name[0]
         self._used.append(self._parameters[name[0]])
