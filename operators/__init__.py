@@ -8,6 +8,6 @@ from mpi4py import MPI  # noqa: F401
 
 from .dune import fowler
 from .fractional import fractional_laplacian
-from .preconditioner import FractionalPreconditioner
+from .public import FractionalPreconditioner
 
 __all__ = ["FractionalPreconditioner", "fowler", "fractional_laplacian"]

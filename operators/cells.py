@@ -1,6 +1,9 @@
 """The whole mesh as plain arrays, the same on every rank: a nonlocal operator couples every cell with every other."""
 
 from functools import cached_property
+from typing import Self
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -26,7 +29,17 @@ class Cells:
         local = V.dofmap.list[:count]
         corners = joined(self.comm, mesh.geometry.x[mesh.geometry.dofmaps[0][:count], : self.dim])
         dofs = joined(self.comm, numbering.local_to_global(local.ravel()).reshape(local.shape))
+        self._arrange(corners, dofs)
 
+    @classmethod
+    def of_arrays(cls, comm: MPI.Comm, points: np.ndarray, cells: np.ndarray, own: slice) -> Self:
+        """P1 on a mesh that every rank holds whole. This rank owns these of its vertices."""
+        self = cls.__new__(cls)
+        self.comm, self.dim, self.modes, self.size, self.own = comm, points.shape[1], 1, len(points), own
+        self._arrange(points[cells], cells.astype(np.int64))
+        return self
+
+    def _arrange(self, corners: np.ndarray, dofs: np.ndarray) -> None:
         a, b = corners[:, 1] - corners[:, 0], corners[:, -1] - corners[:, 0]
         volumes = a[:, 0] if self.dim == 1 else (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
         if not abs(volumes).min() > 0:

@@ -51,10 +51,10 @@ class FowlerOperator(NonlocalOperator):
     order: float
     kernel: str
 
-    def on(self, V: fem.FunctionSpace) -> Discrete:
+    def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
         return Discrete(_matrix(V, self.order, self.kernel, TOLERANCE, None, acts_on_ends=True))
 
-    def finer(self, V: fem.FunctionSpace) -> PETSc.Mat:
+    def finer(self, V: fem.FunctionSpace, fixed: np.ndarray) -> PETSc.Mat:
         return _matrix(V, self.order, self.kernel, 1e-10, None, acts_on_ends=True)
 
 

@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 
 from .cells import Cells
 from .compiled import compiled
-from .kernel import Kernel
+from .kernel import GradientKernel, Kernel
 from .tree import Tree
 
 
@@ -32,12 +32,13 @@ class FarField:
     each other; and hands the resulting polynomials down to the leaves again.
     """
 
-    def __init__(self, cells: Cells, tree: Tree, pairs: np.ndarray, kernel: Kernel, order: int) -> None:
+    def __init__(self, cells: Cells, tree: Tree, pairs: np.ndarray, kernel: GradientKernel, order: int) -> None:
         self._comm, self._boxes, self._is_causal = cells.comm, len(tree.parent), kernel.causal
         basis = _Basis(cells.dim, order)
         self._nesting = _nesting(cells, tree, basis)
 
-        shapes, kinds = _distinct(tree, pairs)
+        power = kernel if isinstance(kernel, Kernel) else None  # whose couplings serve boxes of every size
+        shapes, kinds = _distinct(tree, pairs, by_size=not power)
         share = np.array_split(np.argsort(kinds, kind="stable"), self._comm.size)[self._comm.rank]
         used, firsts = np.unique(kinds[share], return_index=True)
         self._pairs, self._runs = pairs[share], np.append(firsts, len(share))
@@ -45,11 +46,12 @@ class FarField:
         for at in range(0, len(used), 64):
             x = basis.placed(shapes[used[at : at + 64]])
             squares = sum((x[:, :, None, axis] - basis.nodes[:, axis]) ** 2 for axis in range(cells.dim))
-            self._couplings[at : at + 64] = basis.coefficients(kernel(np.sqrt(squares)) @ basis.fit.T)
-        # The couplings are for a second box of radius 1. For the radius R, k(R z) = R^β k(z) + a constant.
+            radii = 1.0 if power else tree.radius[self._pairs[firsts[at : at + 64], 1], None, None]
+            self._couplings[at : at + 64] = basis.coefficients(kernel(radii * np.sqrt(squares)) @ basis.fit.T)
+        # A power's couplings are for a second box of radius 1. For the radius R, k(R z) = R^β k(z) + a constant.
         radius = tree.radius[self._pairs[:, 1]]
-        self._scales = radius**kernel.beta
-        self._constants = kernel(radius) if kernel.logarithmic else np.zeros(len(radius))
+        self._scales = radius ** (power.beta if power else 0.0)
+        self._constants = kernel(radius) if power and power.logarithmic else np.zeros(len(radius))
 
     def add_product(self, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
         """Add this rank's term to y. Both have a row for each component, in the tree's order of cells."""
@@ -110,11 +112,13 @@ def _nesting(cells: Cells, tree: Tree, basis: _Basis) -> _Nesting:
     return _Nesting(_cell_moments(cells, tree, leaves, basis), leaves, starts, stops, links, kinds, transfers)
 
 
-def _distinct(tree: Tree, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _distinct(tree: Tree, pairs: np.ndarray, *, by_size: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The distinct ways in which a pair's first box lies in the coordinates of its second, and each pair's way."""
     a, b = pairs.T
     shapes = np.column_stack([tree.radius[a], tree.centre[a] - tree.centre[b]]) / tree.radius[b, None]
-    keys = np.column_stack([np.log(shapes[:, 0]), np.arcsinh(shapes[:, 1:])]).round(13)
+    keys = np.column_stack([np.log(shapes[:, 0]), np.arcsinh(shapes[:, 1:]), by_size * np.log(tree.radius[b])]).round(
+        13
+    )
     order = np.lexsort(keys.T)
     is_new = np.diff(keys[order], axis=0, prepend=np.inf).any(axis=1)
     kinds = np.empty(len(pairs), dtype=np.int64)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from dolfinx import fem
@@ -15,6 +15,9 @@ from .cells import Cells, require_space
 from .nonlocal_operator import Discrete, NonlocalOperator
 from .shell import on_first_rank, shell_matrix
 from .toeplitz import circulant_product, fractional_entries, fractional_product, periodic_symbol
+
+if TYPE_CHECKING:
+    from .kernel import GradientKernel
 
 TOLERANCE = 1e-5
 
@@ -58,12 +61,9 @@ def fractional_laplacian(
         A = shell_matrix(cells, product, lambda: np.full(cells.size, diagonal))
     else:
         from .hierarchical import kernel_matrix  # numba takes a third of a second to load
-        from .kernel import Kernel
+        from .kernel import power_kernel
 
-        d = cells.dim
-        factor = -2 * math.gamma(d / 2 + s) / (4 ** (1 - s) * math.pi ** (d / 2) * math.gamma(1 - s))
-        kernel = Kernel(factor, 2 - 2 * s - d, logarithmic=d == 1 and abs(s - 0.5) < 0.04)
-        A = kernel_matrix(cells, kernel, tolerance, dense)
+        A = kernel_matrix(cells, power_kernel(s, cells.dim), tolerance, dense)
     A.setOption(PETSc.Mat.Option.SPD, True)
     return A
 
@@ -79,8 +79,27 @@ class FractionalLaplacian(NonlocalOperator):
     def checked(cls, *, s: float, tolerance: float) -> Self:
         return cls(checks.number("s", s, above=0, below=1), checked_tolerance("tolerance", tolerance))
 
-    def on(self, V: fem.FunctionSpace) -> Discrete:
-        from .preconditioner import FractionalPreconditioner
+    def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
+        from .preconditioner import SymbolInverse
 
         mat = fractional_laplacian(V, self.s, tolerance=self.tolerance)
-        return Discrete(mat, lambda eigenvalues: eigenvalues**self.s, lambda: FractionalPreconditioner(V, self.s))
+        return Discrete(mat, self.symbol, lambda: SymbolInverse(fractional_cells(V), self.symbol))
+
+    def symbol(self, eigenvalues: np.ndarray) -> np.ndarray:
+        return eigenvalues**self.s
+
+    def gradient_kernel(self, dim: int) -> "GradientKernel":
+        from .kernel import power_kernel
+
+        return power_kernel(self.s, dim)
+
+    def weights(self, distances: np.ndarray, dim: int) -> np.ndarray:
+        """γ in p.v. ∫ (u(x) − u(y)) γ(|x − y|) dy."""
+        s = self.s
+        return (
+            s
+            * 4**s
+            * math.gamma(dim / 2 + s)
+            / (math.pi ** (dim / 2) * math.gamma(1 - s))
+            * distances ** (-dim - 2 * s)
+        )

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from .cells import Cells
 from .compiled import compiled
 from .far_field import FarField
-from .kernel import Kernel
+from .kernel import GradientKernel
 from .shell import dense_matrix, shell_matrix
 from .thin import require_accurate, require_quick, thinness
 from .tree import Tree
@@ -16,7 +16,7 @@ from .tree import Tree
 _MOST_DENSE_CELLS = 400
 
 
-def kernel_matrix(cells: Cells, kernel: Kernel, tolerance: float, dense: bool | None) -> PETSc.Mat:
+def kernel_matrix(cells: Cells, kernel: GradientKernel, tolerance: float, dense: bool | None) -> PETSc.Mat:
     """The matrix of ∬ k(x − y) ∇u(y)·∇v(x)."""
     if len(cells) <= _MOST_DENSE_CELLS if dense is None else dense:
         require_accurate(cells, kernel.beta, lambda cell: np.arange(len(cells)))
@@ -33,9 +33,9 @@ def kernel_matrix(cells: Cells, kernel: Kernel, tolerance: float, dense: bool | 
 class Convolution:
     """∬ k(x − y) ψ(x) ψ'(y) between the modes of all cells, taken in `order`: an H² matrix that the ranks share."""
 
-    def __init__(self, cells: Cells, kernel: Kernel, tolerance: float) -> None:
+    def __init__(self, cells: Cells, kernel: GradientKernel, tolerance: float) -> None:
         tree = Tree(cells)
-        near, far = tree.pairs()
+        near, far = tree.pairs(kernel.horizon)
         require_quick(cells, tree, near)
         require_accurate(cells, kernel.beta, lambda cell: tree.neighbours(cell, near))
         self.order, self._is_causal = tree.order, kernel.causal
@@ -59,7 +59,7 @@ class Convolution:
         return y
 
 
-def _order(cells: Cells, kernel: Kernel, tolerance: float) -> int:
+def _order(cells: Cells, kernel: GradientKernel, tolerance: float) -> int:
     """The order of the far field's polynomials, as calibrated against dense matrices.
 
     Its error jumps where large boxes meet. A small or thin cell there feels that the more, the smoother the kernel is.
@@ -71,7 +71,7 @@ def _order(cells: Cells, kernel: Kernel, tolerance: float) -> int:
     return min(math.ceil(1.65 * digits - 0.3) + (4 if cells.dim == 1 else 0), 24)
 
 
-def _dense_term(cells: Cells, kernel: Kernel, tolerance: float) -> np.ndarray:
+def _dense_term(cells: Cells, kernel: GradientKernel, tolerance: float) -> np.ndarray:
     starts = np.append(np.arange(0, len(cells), 32), len(cells))
     gradient, bounds = cells.gradient(), starts * cells.modes
     parts = [gradient[c * bounds[-1] : (c + 1) * bounds[-1]] for c in range(cells.dim)]
@@ -90,7 +90,7 @@ def _dense_term(cells: Cells, kernel: Kernel, tolerance: float) -> np.ndarray:
     return term if kernel.causal else term + term.T
 
 
-def _diagonal(cells: Cells, kernel: Kernel, tolerance: float) -> np.ndarray:
+def _diagonal(cells: Cells, kernel: GradientKernel, tolerance: float) -> np.ndarray:
     """Each diagonal entry, from the cells about its unknown."""
     members, corner = np.divmod(np.argsort(cells.dofs.ravel(), kind="stable"), cells.dofs.shape[1])
     starts = np.append(0, np.cumsum(np.bincount(cells.dofs.ravel())))

@@ -1,6 +1,8 @@
 """The power-law kernels, and their integrals between groups of cells."""
 
+import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -8,6 +10,32 @@ from .cells import Cells
 from .intervals import interval_blocks
 from .thin import thinness
 from .triangles import triangle_blocks
+
+
+class GradientKernel(Protocol):
+    """The k of an operator ∬ k(x − y) ∇u(y)·∇v(x). Near zero it behaves as |z|^β, and beyond `horizon` it is zero."""
+
+    @property
+    def beta(self) -> float: ...
+
+    @property
+    def causal(self) -> bool: ...
+
+    @property
+    def horizon(self) -> float: ...
+
+    def __call__(self, distance: np.ndarray) -> np.ndarray: ...
+
+    def blocks(
+        self, cells: Cells, members: np.ndarray, starts: np.ndarray, pairs: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        """See `Kernel.blocks`."""
+
+
+def power_kernel(s: float, dim: int) -> "Kernel":
+    """That of the fractional Laplacian."""
+    factor = -2 * math.gamma(dim / 2 + s) / (4 ** (1 - s) * math.pi ** (dim / 2) * math.gamma(1 - s))
+    return Kernel(factor, 2 - 2 * s - dim, logarithmic=dim == 1 and abs(s - 0.5) < 0.04)
 
 
 @dataclass(frozen=True)
@@ -22,6 +50,7 @@ class Kernel:
     beta: float
     causal: bool = False
     logarithmic: bool = False
+    horizon: float = math.inf
 
     def __call__(self, distance: np.ndarray) -> np.ndarray:
         if not self.logarithmic:

@@ -38,11 +38,13 @@ class NonlocalOperator(ABC):
 
     takes_values: ClassVar[bool] = False
     """Whether its matrix acts on the values at the boundary. If not, they must be zero."""
+    takes_fluxes: ClassVar[bool] = False
+    """Whether a side may have a zero flux instead."""
 
     @abstractmethod
-    def on(self, V: fem.FunctionSpace) -> Discrete:
-        """The operator on a scalar space."""
+    def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
+        """The operator on a scalar space, in which these owned unknowns have given values."""
 
-    def finer(self, V: fem.FunctionSpace) -> PETSc.Mat:
+    def finer(self, V: fem.FunctionSpace, fixed: np.ndarray) -> PETSc.Mat:
         """Its matrix on a finer space, where it is applied to an exact solution."""
-        return self.on(V).mat
+        return self.on(V, fixed).mat

@@ -1,44 +1,34 @@
-"""A preconditioner for the fractional Laplacian."""
+"""A preconditioner for the nonlocal operators with u = 0 outside the domain."""
 
 import math
 from collections.abc import Callable
 from types import SimpleNamespace
 
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 from scipy import fft, sparse
 
-from nonlocalx.core import checks
-
 from .cells import Cells
-from .fractional import fractional_cells
 from .shell import shell_matrix
-from .toeplitz import circulant_product, periodic_symbol
 
 _SPACING = 100  # the most by which one shift exceeds the one before
 
 
-class FractionalPreconditioner:
-    """Approximates the inverse of A + shift·M, where A is `fractional_laplacian(V, s)` and M the mass matrix.
+type Symbol = Callable[[np.ndarray], np.ndarray]
+"""Of an operator, as a function of the Laplacian's eigenvalue."""
 
-    A is spectrally equivalent to M (M⁻¹K)^s, with K the ordinary stiffness matrix. On a uniform interval a sine
-    transform inverts that; elsewhere a few sparse factorisations of K + σM do, shared among the ranks. They do not
-    depend on `shift`, which may be changed between solves.
 
-    >>> ksp.setOperators(fractional_laplacian(V, 0.75))
-    >>> FractionalPreconditioner(V, 0.75).attach(ksp)
+class SymbolInverse:
+    """Approximates the inverse of A + shift·M, for an A on P1 that is spectrally equivalent to M symbol(M⁻¹K).
+
+    K and M are the ordinary stiffness and mass matrices. On a uniform interval a sine transform inverts that; elsewhere
+    a few sparse factorisations of K + σM do, shared among the ranks. They do not depend on `shift`.
     """
 
-    def __init__(self, V: fem.FunctionSpace, s: float, *, shift: float = 0.0) -> None:
-        s = checks.number("s", s, above=0, below=1)
-        self._settings = settings = SimpleNamespace()  # the product reads this, and so does not own the matrix
-        self.shift = shift
-        cells = fractional_cells(V)
-        uniform = _sine_transform if cells.fixed.any() else _fourier_transform
-        solve = uniform(cells, s) if cells.is_uniform else _ShiftedSolves(cells, s)
+    def __init__(self, cells: Cells, symbol: Symbol) -> None:
+        self._settings = settings = SimpleNamespace(shift=0.0)  # the product reads this, and so does not own the matrix
+        solve = _sine_transform(cells, symbol) if cells.is_uniform else _ShiftedSolves(cells, symbol)
         self.mat = shell_matrix(cells, lambda x, transpose: solve(x, settings.shift))
-        """The approximate inverse as a matrix."""
 
     @property
     def shift(self) -> float:
@@ -47,31 +37,14 @@ class FractionalPreconditioner:
 
     @shift.setter
     def shift(self, value: float) -> None:
-        self._settings.shift = checks.number("shift", value, least=0)
-
-    def attach(self, ksp: PETSc.KSP) -> None:
-        """Become the preconditioner of `ksp`."""
-        ksp.getPC().setType(PETSc.PC.Type.PYTHON)
-        ksp.getPC().setPythonContext(SimpleNamespace(apply=self.mat.getPythonContext().mult))
+        self._settings.shift = value
 
 
-def _fourier_transform(cells: Cells, s: float) -> Callable[[np.ndarray, float], np.ndarray]:
-    operator = periodic_symbol(cells, s)
-    mass = cells.volumes.mean() * (2 + np.cos(2 * np.pi * np.arange(len(operator)) / len(cells))) / 3
-
-    def solve(x: np.ndarray, shift: float) -> np.ndarray:
-        symbol = operator + shift * mass
-        symbol[0] = symbol[0] or symbol[1]  # constants have no image
-        return circulant_product(cells, 1 / symbol, x) if cells.comm.rank == 0 else np.zeros_like(x)
-
-    return solve
-
-
-def _sine_transform(cells: Cells, s: float) -> Callable[[np.ndarray, float], np.ndarray]:
+def _sine_transform(cells: Cells, symbol: Symbol) -> Callable[[np.ndarray, float], np.ndarray]:
     inner, h = cells.dofs[1:, 0], cells.volumes.mean()
     stiffness = 4 / h * np.sin(np.pi / 2 * np.arange(1, len(cells)) / len(cells)) ** 2
     mass = h - h * h * stiffness / 6
-    operator = mass * (stiffness / mass) ** s
+    operator = mass * symbol(stiffness / mass)
 
     def solve(x: np.ndarray, shift: float) -> np.ndarray:
         y = np.zeros_like(x)
@@ -87,10 +60,10 @@ def _sine_transform(cells: Cells, s: float) -> Callable[[np.ndarray, float], np.
 
 
 class _ShiftedSolves:
-    """Σ w_j (K + σ_j M)⁻¹, with positive weights fitted so that Σ w_j / (λ + σ_j) ≈ 1 / (λ^s + shift)."""
+    """Σ w_j (K + σ_j M)⁻¹, with positive weights fitted so that Σ w_j / (λ + σ_j) ≈ 1 / (symbol(λ) + shift)."""
 
-    def __init__(self, cells: Cells, s: float) -> None:
-        self._s, self._fitted = s, (math.nan, np.empty(0))
+    def __init__(self, cells: Cells, symbol: Symbol) -> None:
+        self._symbol, self._fitted = symbol, (math.nan, np.empty(0))
         slopes, d = cells.slopes[:, :, 0], cells.dim
         stiffness = np.einsum("kci,kcj->cij", slopes, slopes)
         mass = (1 + np.eye(d + 1)) / ((d + 1) * (d + 2))
@@ -101,7 +74,8 @@ class _ShiftedSolves:
         count = math.ceil(math.log(highest / lowest) / math.log(_SPACING)) + 1
         count += count % 2  # so that two ranks get equal shares
         self._shifts = np.geomspace(lowest / 2, highest, count)
-        self._shifts[0] = 0.0 if s > 0.5 else self._shifts[0]
+        is_steep = symbol(np.array(4.0 * lowest)) > 2 * symbol(np.array(1.0 * lowest))
+        self._shifts[0] = 0.0 if is_steep else self._shifts[0]
 
         dofs = cells.dofs.astype(np.int32)
         places = np.repeat(dofs, d + 1, axis=1).ravel(), np.tile(dofs, d + 1).ravel()
@@ -121,7 +95,7 @@ class _ShiftedSolves:
         from scipy.optimize import nnls
 
         if self._fitted[0] != shift:
-            terms = (self._spectrum**self._s + shift)[:, None] / (self._spectrum[:, None] + self._shifts)
+            terms = (self._symbol(self._spectrum) + shift)[:, None] / (self._spectrum[:, None] + self._shifts)
             scales = terms.max(axis=0)
             self._fitted = shift, nnls(terms / scales, np.ones(len(terms)))[0] / scales
         return self._fitted[1]

@@ -70,10 +70,11 @@ class Tree:
         steps = np.maximum(np.ceil(np.log(widening) / np.log(1.18)), 1)
         return half * 1.18**steps
 
-    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+    def pairs(self, horizon: float = math.inf) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of leaves that are near and pairs of boxes that are far. Together they hold each pair of cells once.
 
-        In 1D the first box of a pair is never to the left of the second.
+        Those beyond the `horizon` are left out, and those that it cuts are near. In 1D the first box of a pair is never
+        to the left of the second.
         """
         first_child = np.searchsorted(self.parent, np.arange(len(self.parent)))
         a = b = np.array([0])
@@ -82,6 +83,9 @@ class Tree:
             gaps = abs(self.centre[a] - self.centre[b]) - (self.radius[a] + self.radius[b])[:, None]
             gap = np.linalg.norm(np.maximum(gaps, 0), axis=1)
             is_far = gap >= 2 * _GAP[self.dim] * np.maximum(self.radius[a], self.radius[b])
+            if horizon < math.inf:
+                reach = np.linalg.norm(gaps + 2 * (self.radius[a] + self.radius[b])[:, None], axis=1)
+                a, b, is_far = a[gap < horizon], b[gap < horizon], (is_far & (reach <= horizon))[gap < horizon]
             is_near = ~is_far & (self.children[a] + self.children[b] == 0)
             far.append(np.column_stack([a, b])[is_far])
             near.append(np.column_stack([a, b])[is_near])

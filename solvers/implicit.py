@@ -110,7 +110,7 @@ class Implicit[E: Equation](Discretisation[E]):
 
     def discrete(self, operator: NonlocalOperator) -> Discrete:
         if operator not in self._operators:
-            self._operators[operator] = operator.on(self.scalar_space)
+            self._operators[operator] = operator.on(self.scalar_space, self.boundaries[0].fixed)
         return self._operators[operator]
 
     @cached_property

@@ -94,7 +94,7 @@ class NonlocalTerm(Term):
         finer = Finer(unknown.scalar_space)
         at_rest = ufl.replace(self._operand, dict.fromkeys((unknown.w, unknown.rate), ufl.zero(unknown.w.ufl_shape)))
         operand, weight = finer.sampler(exact.of(self._operand) - at_rest), exact.of(self._weight)
-        matrix = operator.finer(finer.V)
+        matrix = operator.finer(finer.V, finer.fixed)
 
         def load() -> np.ndarray:
             image = product(matrix, np.where(finer.fixed & (not operator.takes_values), 0.0, operand()))

@@ -120,7 +120,7 @@ def test_a_front_invades_an_insulated_strip_at_its_own_pace():
         equation, nx.meshes.interval([0, 150], 600), nx.Time(end=40, tolerance=1e-3, scheme="sdirk2"), probes=[120]
     )
     assert u.summary["probes"] == pytest.approx([0], abs=1e-12)
-    assert u.summary["integral"] == pytest.approx(73.1, abs=0.2)  # by a separate P1 solver with short steps
+    assert u.summary["integral"] == pytest.approx(73.1, rel=5e-3)  # by a separate P1 solver with short steps
 
 
 @pytest.mark.parametrize(

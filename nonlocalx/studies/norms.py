@@ -30,7 +30,7 @@ def against_exact(simulation: Simulation) -> dict[str, float]:
         else:
             finer = Finer(problem.V)
             error = np.where(finer.fixed, 0, finer.sampler(problem.exact)()) - finer.prolonged(simulation.state.u)
-            square = dot(problem.comm, error, product(equation.operator.finer(finer.V), error))
+            square = dot(problem.comm, error, product(equation.operator.finer(finer.V, finer.fixed), error))
         errors["energy"] = abs(square) ** 0.5
     return errors
 
