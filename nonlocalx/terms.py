@@ -4,6 +4,9 @@ Each operator gives a UFL form, which may be multiplied from the left by numbers
 on u, on a component, on u_t, or on a function of them such as u**2; or, given the vectors u and v, on each component.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 from mpi4py import MPI  # noqa: F401
 
 import ufl
@@ -13,14 +16,28 @@ from nonlocalx.core.errors import InputError
 from nonlocalx.forms.integrals import Integral
 from nonlocalx.forms.placeholders import applied
 from nonlocalx.operators.dune import FowlerOperator
-from nonlocalx.operators.fractional import TOLERANCE, FractionalLaplacian
+from nonlocalx.operators.family import Family
+from nonlocalx.operators.fractional import TOLERANCE
 
 __all__ = ["fowler", "fractional_laplacian", "integral"]
 
 
-def fractional_laplacian(u: Expr, v: Expr, s: float, *, tolerance: float = TOLERANCE) -> ufl.Form:
-    """((−Δ)^s u, v), with the arguments of `operators.fractional_laplacian`."""
-    return applied(_domain(v), FractionalLaplacian.checked(s=s, tolerance=tolerance), u, v)
+def fractional_laplacian(
+    u: Expr,
+    v: Expr,
+    s: float | None = None,
+    *,
+    definition: str = "integral",
+    kernel: str | Callable[..., Any] | None = None,
+    horizon: float | None = None,
+    exterior: Any = None,
+    tolerance: float = TOLERANCE,
+) -> ufl.Form:
+    """((−Δ)^s u, v), with the keys of the fractional equations. The spectral one follows the form's `boundary`."""
+    family = Family.checked(
+        s, definition=definition, kernel=kernel, horizon=horizon, exterior=exterior, tolerance=tolerance
+    )
+    return applied(_domain(v), family, u, v)
 
 
 def fowler(u: Expr, v: Expr, order: float = 4 / 3, *, kernel: str = "full") -> ufl.Form:

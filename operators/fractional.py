@@ -2,19 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from nonlocalx.core import checks
-from nonlocalx.core.errors import InputError
 
 from .cells import Cells, require_space
 from .nonlocal_operator import Discrete, NonlocalOperator
 from .shell import on_first_rank, shell_matrix
-from .toeplitz import circulant_product, fractional_entries, fractional_product, periodic_symbol
+from .toeplitz import fractional_entries, fractional_product
 
 if TYPE_CHECKING:
     from .kernel import GradientKernel
@@ -27,35 +26,14 @@ def checked_tolerance(key: str, tolerance: float) -> float:
 
 
 def fractional_cells(V: fem.FunctionSpace) -> Cells:
-    require_space(V, "the fractional Laplacian", ("interval", "triangle"), degrees=(1,))
-    cells = Cells(V)
-    if not (cells.fixed.any() or cells.is_uniform):
-        raise InputError("the fractional Laplacian supports a periodic space only on a uniform mesh")
-    return cells
+    require_space(V, "the integral fractional Laplacian", ("interval", "triangle", "tetrahedron"), degrees=(1,))
+    return Cells(V)
 
 
-def fractional_laplacian(
-    V: fem.FunctionSpace, s: float, *, tolerance: float = TOLERANCE, dense: bool | None = None
-) -> PETSc.Mat:
-    """The stiffness matrix of (−Δ)^s, with the symbol |ξ|^(2s), for functions that vanish outside the mesh:
-
-        a(u, v) = (c/2) ∬ (u(x) − u(y)) (v(x) − v(y)) / |x − y|^(d+2s)
-
-    This is not the spectral fractional Laplacian. The matrix is applied by FFT on a uniform interval, dense when
-    small, and otherwise compressed to O(N) entries.
-
-    Args:
-        V: P1 on any mesh of intervals or triangles.
-        s: The order, between 0 and 1.
-        tolerance: About the relative error, in the energy norm, that compression may cause in a solution.
-        dense: True asks for a dense matrix whatever the size, and False rules it out.
-    """
-    s, tolerance = checks.number("s", s, above=0, below=1), checked_tolerance("tolerance", tolerance)
+def power_matrix(V: fem.FunctionSpace, s: float, tolerance: float, dense: bool | None) -> PETSc.Mat:
+    """See `public.fractional_laplacian`."""
     cells = fractional_cells(V)
-    if not cells.fixed.any():
-        symbol = periodic_symbol(cells, s)
-        A = shell_matrix(cells, on_first_rank(cells, lambda: lambda x, _: circulant_product(cells, symbol, x)))
-    elif cells.is_uniform and not dense:
+    if cells.is_uniform and not dense:
         diagonal = fractional_entries(s, cells.volumes.mean(), 1)[0]
         product = on_first_rank(cells, lambda: fractional_product(cells, s))
         A = shell_matrix(cells, product, lambda: np.full(cells.size, diagonal))
@@ -70,19 +48,15 @@ def fractional_laplacian(
 
 @dataclass(frozen=True)
 class FractionalLaplacian(NonlocalOperator):
-    """As `fractional_laplacian`."""
+    """For functions that vanish outside the mesh."""
 
     s: float
     tolerance: float
 
-    @classmethod
-    def checked(cls, *, s: float, tolerance: float) -> Self:
-        return cls(checks.number("s", s, above=0, below=1), checked_tolerance("tolerance", tolerance))
-
     def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
         from .preconditioner import SymbolInverse
 
-        mat = fractional_laplacian(V, self.s, tolerance=self.tolerance)
+        mat = power_matrix(V, self.s, self.tolerance, None)
         return Discrete(mat, self.symbol, lambda: SymbolInverse(fractional_cells(V), self.symbol))
 
     def symbol(self, eigenvalues: np.ndarray) -> np.ndarray:
@@ -96,10 +70,5 @@ class FractionalLaplacian(NonlocalOperator):
     def weights(self, distances: np.ndarray, dim: int) -> np.ndarray:
         """γ in p.v. ∫ (u(x) − u(y)) γ(|x − y|) dy."""
         s = self.s
-        return (
-            s
-            * 4**s
-            * math.gamma(dim / 2 + s)
-            / (math.pi ** (dim / 2) * math.gamma(1 - s))
-            * distances ** (-dim - 2 * s)
-        )
+        constant = s * 4**s * math.gamma(dim / 2 + s) / (math.pi ** (dim / 2) * math.gamma(1 - s))
+        return constant * distances ** (-dim - 2 * s)

@@ -41,6 +41,10 @@ class Balance:
         """The sum of the equations, for each piece and each unknown; 0 where it does not float."""
         return self._summed(r * self.is_floating)
 
+    def means(self, weighted: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        """At each entry that floats, the ratio of the two sums over its piece."""
+        return (self.sums(weighted) / self._summed(masses)).ravel()[self._places]
+
     def shifts(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each unknown, the vector that is 1 wherever it floats, and the pieces in which it does."""
         for k in range(self._width):

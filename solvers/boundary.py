@@ -19,6 +19,10 @@ from nonlocalx.meshes.sides import boundary_facets, side_called, sides
 from nonlocalx.operators.nonlocal_operator import NonlocalOperator
 
 _KINDS = ("value", "flux")
+_REMEDIES = {
+    "value": "other values are given as `exterior` with the integral definition",
+    "flux": 'a zero flux needs definition = "spectral"',
+}
 
 
 class _OuterOnly(dict[str, Any]):
@@ -26,7 +30,7 @@ class _OuterOnly(dict[str, Any]):
 
 
 def checked_boundary(table: Any, has_exact: bool, takes: str) -> dict[str, Any]:
-    """The `[boundary]` table with its formulas parsed. The equation `takes` "zero", "values" or "all"."""
+    """The `[boundary]` table with its formulas parsed. The equation `takes` "zero", "zeros", "values" or "all"."""
 
     def condition(key: str, entries: Mapping[str, Any]) -> dict[str, Any]:
         checks.known_keys(key, entries, _KINDS)
@@ -46,10 +50,10 @@ def checked_boundary(table: Any, has_exact: bool, takes: str) -> dict[str, Any]:
             value = checked(key, value, "xyzt")
         if takes == "values" and kind == "flux":
             raise InputError(f"{key}: this nonlocal operator needs u on and beyond each end; give a value instead")
+        if takes == "zeros" and not _is_zero(value):
+            raise InputError(f"{key}: the spectral operator takes only zeros; {_REMEDIES['value']}")
         if takes == "zero" and (kind == "flux" or not _is_zero(value)):
-            raise InputError(
-                f"{key}: this nonlocal operator needs u = 0 on and outside the boundary; remove [boundary]"
-            )
+            raise InputError(f"{key}: this nonlocal operator needs u on and outside the boundary; {_REMEDIES[kind]}")
         return {kind: value}
 
     if not isinstance(table, Mapping):
@@ -60,7 +64,7 @@ def checked_boundary(table: Any, has_exact: bool, takes: str) -> dict[str, Any]:
         raise InputError(f"unknown key {checks.shown(f'boundary.{key}')}; {remedy}")
     named = {str(key): condition(f"boundary.{key}", table[key]) for key in table if key not in whole}
     conditions = (condition("boundary", whole) if whole else {}) | named
-    return conditions if takes == "all" else _OuterOnly(conditions)
+    return conditions if takes in ("all", "zeros") else _OuterOnly(conditions)
 
 
 def _is_zero(value: Any) -> bool:
@@ -98,7 +102,7 @@ class Boundary:
         self.fixed = np.zeros(V.dofmap.index_map.size_local, dtype=bool)
         self.fluxes: list[tuple[str, ufl.Measure, Any]] = []
         self.data: list[Expr] = []
-        self._is_periodic = is_periodic(V)
+        self._is_periodic, self._has_inner = is_periodic(V), False
         self._values: list[tuple[str, np.ndarray, NodalValues | None]] = []
         if self._is_periodic:
             if table:
@@ -118,6 +122,7 @@ class Boundary:
             tags[np.isin(facets, members)] = tag
             inner.append(np.setdiff1d(members[members < owned], facets))
             if anywhere(mesh.comm, len(inner[tag]) > 0):
+                self._has_inner = True
                 _require_inner_condition(table, name)
         self.markers, self.tags = (
             dmesh.meshtags(mesh, mesh.topology.dim - 1, facets, tags),
@@ -143,11 +148,23 @@ class Boundary:
 
     def require_fit_for(self, operator: NonlocalOperator) -> None:
         has_values = any(values is not None for *_, values in self._values)
-        if self.fluxes or (has_values and not operator.takes_values):
-            wanted = "a value on and beyond each end" if operator.takes_values else "u = 0 on and outside the boundary"
+        has_fluxes = any(not (operator.takes_fluxes and _is_zero(flux)) for *_, flux in self.fluxes)
+        if self._has_inner and not operator.takes_fluxes:
+            raise InputError("boundary: this nonlocal term takes no value inside the domain; cut a hole there")
+        if has_fluxes or (has_values and not operator.takes_values):
+            wanted = (
+                "a value on and beyond each end" if operator.takes_values else "u = 0 on the boundary, or `exterior`"
+            )
+            wanted = "zero values or zero fluxes" if operator.takes_fluxes else wanted
             raise InputError(f"boundary: a nonlocal term needs {wanted}; change the conditions of its unknown")
         if has_values and total(self._V.mesh.comm, self.fixed.sum()) > 2:
             raise InputError("boundary: Fowler's operator takes values other than 0 only at the ends of one interval")
+
+    def hold_at(self, key: str, data: Expr) -> None:
+        """Give the whole boundary the values that hold outside it."""
+        if self.fluxes or self._has_inner:
+            raise InputError(f"boundary: {key} gives u on the boundary too; remove its other conditions")
+        self.data, self._values = [data], [(key, self.fixed, NodalValues(data, self._V))]
 
     def _unknowns_on(self, facets: np.ndarray) -> np.ndarray:
         marks = la.vector(self._V.dofmap.index_map)

@@ -17,7 +17,7 @@ from .boundary import checked_boundary
 if TYPE_CHECKING:
     from .discretisation import Discretisation
 
-_NAMELESS = ("source", "initial", "exact", "boundary", "parameters", "reaction", "convection", "tolerance")
+_NAMELESS = ("source", "initial", "exact", "boundary", "parameters", "reaction", "convection", "exterior", "tolerance")
 
 
 @dataclass(kw_only=True)
@@ -44,9 +44,10 @@ class Equation(ABC):
     dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
     degrees: ClassVar[tuple[int, ...]] = (1, 2)
     is_fractional: ClassVar[bool] = False
-    """Whether it needs triangles or intervals, and is measured in the fractional energy norm."""
-    takes_on_boundary: ClassVar[str] = "all"
-    """Or only "values", or only "zero"."""
+    """Whether it is measured in a nonlocal energy norm."""
+    needs_simplices = False
+    takes_on_boundary = "all"
+    """Or only "values", only "zero" values, or "zeros" of both kinds."""
     takes_lists: ClassVar[bool] = False
     """Whether a list for `initial` gives it several unknowns."""
     bytes_per_unknown: ClassVar[tuple[int, ...]] = (1500, 2200, 3500)
@@ -147,12 +148,16 @@ class Equation(ABC):
     def further_terms(self) -> str:
         return " and ".join(f"model.{key}" for key in ("reaction", "convection") if getattr(self, key) is not None)
 
+    def bytes_needed(self, dim: int, unknowns: float, volume: float | None) -> float:
+        """The domain's volume is None before it is meshed."""
+        return unknowns * self.bytes_per_unknown[dim - 1]
+
     def check_dimension(self, dim: int) -> None:
         if dim not in self.dimensions:
             wanted = " or ".join(f"{each}D" for each in self.dimensions)
             raise InputError(f"domain: {self.name} is not supported in {dim}D; choose a domain in {wanted}")
 
-    def check_method(self, degree: int, has_time: bool) -> None:
+    def check_method(self, degree: int, has_time: bool, periodic: bool = False) -> None:
         """Refuse a degree or a use of time that this equation cannot honour."""
         if degree not in self.degrees:
             wanted = " or ".join(map(str, self.degrees))

@@ -3,23 +3,23 @@
 from collections.abc import Callable
 
 import numpy as np
-import ufl
 from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 from ufl.core.expr import Expr
 
+from nonlocalx.core.errors import InputError
 from nonlocalx.forms.assembly import assign, owned
 from nonlocalx.forms.coefficients import expanded
 from nonlocalx.forms.compiler import compiled_expression
 from nonlocalx.meshes.periodic import is_periodic, periodic_space
 
-from .boundary import Boundary
-
 
 class Finer:
-    """A space `V` that holds the scalar space `coarse`, with cells an eighth (in 2D, a quarter) of the size."""
+    """A space `V` that holds the scalar space `coarse`, with cells ⅛, ¼ or ½ of the size in 1D, 2D or 3D."""
 
-    def __init__(self, coarse: fem.FunctionSpace) -> None:
+    def __init__(self, coarse: fem.FunctionSpace, fixed: np.ndarray) -> None:
+        if not coarse.mesh.ufl_cell().is_simplex:
+            raise InputError("a manufactured nonlocal term needs triangles or tetrahedra; change domain.cell")
         self._coarse = coarse
         mesh, dim = coarse.mesh, coarse.mesh.topology.dim
         parents = np.arange(mesh.topology.index_map(dim).size_local)
@@ -30,11 +30,11 @@ class Finer:
             parents = parents[parent[mesh.topology.original_cell_index[: cells.size_local] - cells.local_range[0]]]
         degree = coarse.ufl_element().degree
         self.V = periodic_space(mesh, degree) if is_periodic(coarse) else fem.functionspace(mesh, ("Lagrange", degree))
-        self.fixed = Boundary({}, self.V, ufl.as_ufl(0), None).fixed
+        size = self.V.dofmap.index_map.size_local
 
         # The coarse basis at each owned fine unknown, from one of the cells that hold it.
         dofs, firsts = np.unique(self.V.dofmap.list[: len(parents)], return_index=True)
-        cell, local = np.divmod(firsts[dofs < len(self.fixed)], self.V.dofmap.list.shape[1])
+        cell, local = np.divmod(firsts[dofs < size], self.V.dofmap.list.shape[1])
         corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], :dim]
         reference = self.V.element.interpolation_points[local]
         points = corners[:, 0] + np.einsum("nk,nkd->nd", reference, corners[:, 1:] - corners[:, :1])
@@ -43,6 +43,10 @@ class Finer:
         self._weights = coarse.element.basix_element.tabulate(0, pulled[..., 0].copy())[0, :, :, 0]
         self._columns = coarse.dofmap.list[parents[cell]]
         self._parents, self._reference = parents[cell], pulled[..., 0]
+        is_free = fem.Function(coarse)
+        assign(is_free, 1.0 * ~fixed)
+        self.fixed = (abs(self._weights) * is_free.x.array[self._columns]).sum(axis=1) < 1e-6
+        """The fine unknowns that no free coarse one reaches."""
 
     def sampler(self, expression: Expr) -> Callable[[], np.ndarray]:
         """A function that gives the present values, at the fine unknowns, of an expression on the coarse mesh."""

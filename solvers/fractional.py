@@ -6,53 +6,83 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 from ufl.algorithms import extract_type
 
-from nonlocalx.core import checks
 from nonlocalx.core.errors import ConvergenceError, InputError
 from nonlocalx.core.formula import INTEGRALS
+from nonlocalx.forms.assembly import product
 from nonlocalx.forms.coefficients import Coefficient, checked, evaluated, in_unknown
 from nonlocalx.forms.placeholders import Applied
-from nonlocalx.operators.fractional import TOLERANCE, FractionalLaplacian, checked_tolerance
+from nonlocalx.operators.family import Family
+from nonlocalx.operators.fractional import TOLERANCE, FractionalLaplacian
 
 from .discretisation import Discretisation, Stage
 from .equation import Equation
 from .implicit import Implicit
 from .local_term import Inertia
-from .nonlocal_term import NonlocalTerm
 from .term import Term
+
+_SPECTRAL_BYTES = (2500, 10_000, 30_000)
+_BALANCED = 5e-3  # of the source's absolute integral: more than this is no error of the quadrature
 
 
 @dataclass(kw_only=True)
 class Fractional(Equation):
-    """What the equations with the integral fractional Laplacian share. u = 0 everywhere outside the domain.
+    """What the equations with a fractional Laplacian share.
 
     Attributes:
         s: The order, between 0 and 1.
+        definition: "integral", the default, with u = `exterior` everywhere outside the domain; or "spectral", the power
+            of the Laplacian with the zero values and zero fluxes of `boundary`.
+        exterior: In x and t, or "exact". The default is 0.
+        kernel: γ(r) in p.v. ∫ (u(x) − u(y)) γ(|x − y|) dy, in place of `s`.
+        horizon: The distance at which the kernel is cut off.
         tolerance: The relative error that compressing the operator may cause.
         diffusivity: Multiplies the operator. It is positive, in t and integrals.
     """
 
-    dimensions = (1, 2)
-    degrees = (1,)
     is_fractional = True
-    takes_on_boundary = "zero"
-    bytes_per_unknown = (2500, 10000)
+    bytes_per_unknown = (2500, 10000, 150_000)
 
-    s: float
+    s: float | None = None
+    definition: str | None = None
+    exterior: Coefficient | None = None
+    kernel: Coefficient | None = None
+    horizon: float | None = None
     tolerance: float = TOLERANCE
     diffusivity: Coefficient | None = None
 
     def __post_init__(self) -> None:
+        self._is_periodic = False
+        is_spectral = str(self.definition).strip().lower() == "spectral"
+        self.takes_on_boundary, self.needs_simplices = "zeros" if is_spectral else "zero", not is_spectral
         super().__post_init__()
-        self.s = checks.number("model.s", self.s, above=0, below=1)
-        self.tolerance = checked_tolerance("model.tolerance", self.tolerance)
+        keys = {key: getattr(self, key) for key in ("definition", "kernel", "horizon", "tolerance", "exterior")}
+        self._operator = operator = Family.checked(self.s, **keys, table="model.")
+        self.s, self.horizon, self.tolerance = operator.s, operator.horizon, operator.tolerance
+        self.definition = "spectral" if is_spectral else None
         if self.diffusivity is not None:
             self.diffusivity = checked("model.diffusivity", self.diffusivity, "t" + INTEGRALS)
 
     @property
-    def operator(self) -> FractionalLaplacian:
-        return FractionalLaplacian(self.s, self.tolerance)
+    def operator(self) -> Family:
+        return self._operator
+
+    def bytes_needed(self, dim: int, unknowns: float, volume: float | None) -> float:
+        operator = self.operator.integral
+        if self.definition or self._is_periodic:
+            return unknowns * _SPECTRAL_BYTES[dim - 1]
+        if volume is None or isinstance(operator, FractionalLaplacian):
+            return super().bytes_needed(dim, unknowns, volume) * (1 if self.exterior is None else 2)
+        operator.check(dim, volume ** (1 / dim))
+        return operator.bytes_needed(dim, unknowns, volume)
+
+    def check_method(self, degree: int, has_time: bool, periodic: bool = False) -> None:
+        self._is_periodic = periodic
+        if degree != 1 and not (self.definition or periodic):
+            raise InputError(f'domain.degree must be 1 for {self.name}, not {degree}, unless definition = "spectral"')
+        super().check_method(degree, has_time, periodic)
 
     def discretise(self, V: fem.FunctionSpace) -> Discretisation:
         return DiscreteFractional(self, V)
@@ -60,7 +90,7 @@ class Fractional(Equation):
 
 @dataclass(kw_only=True)
 class FractionalPoisson(Fractional):
-    """(−Δ)^s u = source, with u = 0 everywhere outside the domain."""
+    """(−Δ)^s u = source. With no value given anywhere, the solution whose mean is 0."""
 
     name = "fractional-poisson"
     has_steady_state = True
@@ -68,7 +98,7 @@ class FractionalPoisson(Fractional):
 
 @dataclass(kw_only=True)
 class FractionalHeat(Fractional):
-    """u_t + (−Δ)^s u = source, with u = 0 everywhere outside the domain."""
+    """u_t + (−Δ)^s u = source."""
 
     name = "fractional-heat"
     scheme = "sdirk2"
@@ -80,7 +110,6 @@ class DiscreteFractional[E: Fractional](Implicit[E]):
 
     def __init__(self, equation: E, V: fem.FunctionSpace) -> None:
         super().__init__(equation, V)
-        self.A = self.discrete(equation.operator).mat
         given = 1.0 if equation.diffusivity is None else equation.diffusivity
         self._weight = in_unknown(given, self.mesh, self.t, t=self.t, u=self.w)
         if extract_type(self._weight, ufl.classes.FormArgument) or extract_type(
@@ -88,10 +117,34 @@ class DiscreteFractional[E: Fractional](Implicit[E]):
         ):
             raise InputError("model.diffusivity may vary with t and with integrals, but not in space")
 
+    @property
+    def A(self) -> PETSc.Mat:
+        return self.discrete(self.equation.operator).mat
+
     def own_terms(self) -> list[Term]:
-        operator = self.equation.operator
-        applied = Applied(operator, self.w, 0, self._weight)
-        return [Inertia(self.unknown), NonlocalTerm(self.unknown, applied, self.discrete(operator))]
+        return [Inertia(self.unknown), self.nonlocal_term(Applied(self.equation.operator, self.w, 0, self._weight))]
+
+    @property
+    def has_zero_mean(self) -> bool:  # type: ignore[override]
+        return not self.end and self.balance.count > 0 and not self.equation.further_terms and self.system.is_linear
+
+    def load(self, t: float) -> np.ndarray:
+        """Without a value anywhere, a steady state needs a source of mean zero. What quadrature leaves is taken off."""
+        load = super().load(t)
+        if not self.has_zero_mean:
+            return load
+        if (abs(self.balance.sums(load)) > _BALANCED * self.balance.sums(abs(load))).any():
+            raise InputError(
+                "model.source: with no value given anywhere, a steady state needs a source whose integral is 0; "
+                "subtract its mean, or add a model.reaction"
+            )
+        return load - (masses := product(self.mass, np.ones(len(load)))) * self.balance.means(load, masses)
+
+    def solve_steady(self) -> np.ndarray:
+        u = super().solve_steady()
+        if self.has_zero_mean:
+            u -= self.balance.means(product(self.mass, u), product(self.mass, np.ones(len(u))))
+        return u
 
     def diffusivity(self, sizes: np.ndarray) -> np.ndarray:
         symbol = self.discrete(self.equation.operator).symbol

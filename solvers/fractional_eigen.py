@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -31,7 +32,7 @@ _ROOM = 6  # LOBPCG needs this many unknowns for each vector that it holds
 
 @dataclass(kw_only=True)
 class FractionalEigen(Fractional):
-    """(−Δ)^s u = λ u, with u = 0 everywhere outside the domain. The solution is the first mode.
+    """(−Δ)^s u = λ u. The solution is the first mode.
 
     Attributes:
         count: How many eigenvalues, from the lowest.
@@ -51,7 +52,9 @@ class FractionalEigen(Fractional):
             self.potential = checked("model.potential", self.potential, "xyz")
         source = getattr(self.source, "tree", self.source)
         given = {"source": not isinstance(source, float) or source or None}
-        for key, value in (given | {key: getattr(self, key) for key in ("reaction", "convection", "caputo")}).items():
+        for key, value in (
+            given | {key: getattr(self, key) for key in ("reaction", "convection", "caputo", "exterior")}
+        ).items():
             if value is not None:
                 raise InputError(f"model.{key} has no place in an eigenvalue problem; remove it")
 
@@ -81,8 +84,7 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
         return potential, -greatest(self.comm, -values)
 
     def prepare(self, end: float) -> None:
-        if self.balance.count:
-            raise InputError("domain.periodic is not supported in an eigenvalue problem; remove it")
+        self.end = end
         if self.is_in_state(self._weight):
             raise InputError("model.diffusivity must be a number in an eigenvalue problem")
         self._require_positive(InputError)
@@ -91,6 +93,7 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
             raise InputError(f"model.count: this mesh has only {self._size} modes; ask for fewer, or refine it")
 
     def solve_steady(self) -> np.ndarray:
+        self.frequency.value = shift = self._lowest if self.balance.count else 0.0  # or constants would have λ = 0
         self.system.move_to(np.zeros(len(self.fixed)))
         self.system.linearise(Progress())
         self._solver.set_up()
@@ -107,7 +110,7 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
                 vectors = self._by_lobpcg(block, remedy)
             values, modes = pencil.checked(vectors, remedy)
             pencil.require_lowest(values[-1], modes, remedy)
-        self._eigenvalues = (values + self._floor).tolist()
+        self._eigenvalues = (values + self._floor - shift).tolist()
         self.modes = [self._padded(u if greatest(self.comm, u) >= greatest(self.comm, -u) else -u) for u in modes]
         return self.modes[0]
 
@@ -123,11 +126,9 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
         """A block method finds both modes of a double eigenvalue. A is scaled to a diagonal of about 1 on any mesh."""
         from slepc4py import SLEPc
 
-        count, power = self.equation.count, 2 * self.equation.s / self.mesh.topology.dim
-        volumes = product(self.mass, np.ones(len(self.fixed)))
-        weight, potential = evaluated(self._weight), self.system.parts.sparse
-        diagonal = weight * volumes ** (1 - power) + (potential.diagonal if potential else 0)
-        scale, unit = diagonal[~self.fixed] ** -0.5, weight * total(self.comm, volumes.sum()) ** -power
+        count, parts, masses = self.equation.count, self.system.parts, self.system.parts.mass_diagonal
+        diagonal = masses * self._typical(masses) + (parts.sparse.diagonal if parts.sparse else parts.inertia * masses)
+        scale, unit = diagonal[~self.fixed] ** -0.5, self._lowest
 
         def stiffness(x: np.ndarray) -> np.ndarray:
             return scale * self._stiffness(scale * x)
@@ -162,6 +163,16 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
             vectors[k] = scale * x.array_r
         return vectors
 
+    def _typical(self, volumes: np.ndarray) -> np.ndarray:
+        """About the first eigenvalue on a domain of each of these volumes."""
+        symbol = self.discrete(self.equation.operator).symbol
+        assert symbol
+        return evaluated(self._weight) * symbol(volumes ** (-2 / self.mesh.topology.dim))
+
+    @cached_property
+    def _lowest(self) -> float:
+        return float(self._typical(np.array([total(self.comm, product(self.mass, np.ones(len(self.fixed))).sum())]))[0])
+
     def _padded(self, x: np.ndarray) -> np.ndarray:
         u = np.zeros(len(self.fixed))
         u[~self.fixed] = x
@@ -177,7 +188,7 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
         if self.equation.potential is not None:  # its factors serve for any shift, and only overstate a residual
             return product(self._solver.inverse, self._padded(x))[~self.fixed]
         inverse, weight = self._solver.inverse_of(self.discrete(self.equation.operator)), evaluated(self._weight)
-        inverse.shift = shift / weight
+        inverse.shift = (shift + float(self.frequency)) / weight
         return product(inverse.mat, self._padded(x))[~self.fixed] / weight
 
     @property

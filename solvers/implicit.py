@@ -10,14 +10,14 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import ConvergenceError, InputError
-from nonlocalx.core.parallel import dot, greatest, norm, total
+from nonlocalx.core.parallel import anywhere, dot, greatest, norm, total
 from nonlocalx.forms import terms as forms
 from nonlocalx.forms.assembly import at_nodes
 from nonlocalx.forms.coefficients import in_state
 from nonlocalx.forms.evaluation import sampled, scalar
 from nonlocalx.forms.fronts import with_ramps
 from nonlocalx.forms.integrals import Integral, integrals_in
-from nonlocalx.forms.placeholders import split
+from nonlocalx.forms.placeholders import Applied, split
 from nonlocalx.operators.nonlocal_operator import Discrete, NonlocalOperator
 
 from . import steady
@@ -29,6 +29,7 @@ from .local_term import LocalTerm
 from .newton import Newton
 from .nonlocal_solver import NonlocalSolver
 from .nonlocal_term import NonlocalTerm
+from .outside import Outside
 from .peclet import Peclet
 from .scalars import Scalar
 from .system import System
@@ -51,6 +52,8 @@ class Implicit[E: Equation](Discretisation[E]):
     """Whether the equation is, or is nearly, the gradient of an energy, unless it has convection."""
     is_definite = False
     """Whether its own terms never make the Jacobian indefinite."""
+    has_zero_mean = False
+    """Whether a steady solution to which any constant may be added is made unique in that way."""
     has_either_sign = False
     """Whether u_t may stand on either side."""
     advice = "check the model"
@@ -66,7 +69,7 @@ class Implicit[E: Equation](Discretisation[E]):
         self._differentiated: ufl.Form | None = None
         self._is_symmetric, self.is_lumped = True, False
         """Whether terms cancel within the form, so that the residual does not show their size."""
-        self._operators: dict[NonlocalOperator, Discrete] = {}
+        self._operators: dict[tuple[NonlocalOperator, int], Discrete] = {}
 
     def set_form(self, form: ufl.Form, *, differentiated: ufl.Form | None = None, symmetric: bool = False) -> None:
         """The form may hold nonlocal terms and integrals. `differentiated` stands in for it in the Jacobian."""
@@ -108,16 +111,38 @@ class Implicit[E: Equation](Discretisation[E]):
             raise InputError(f"model.convection needs one component for each of the {dim} directions, as in {example}")
         return flux
 
-    def discrete(self, operator: NonlocalOperator) -> Discrete:
-        if operator not in self._operators:
-            self._operators[operator] = operator.on(self.scalar_space, self.boundaries[0].fixed)
-        return self._operators[operator]
+    def discrete(self, operator: NonlocalOperator, row: int = 0) -> Discrete:
+        """The operator under the conditions of that unknown. Equal ones are made once."""
+        fixed = self.boundaries[row].fixed
+        key = (
+            operator,
+            next(k for k, each in enumerate(self.boundaries) if not anywhere(self.comm, (each.fixed != fixed).any())),
+        )
+        if key not in self._operators:
+            self._operators[key] = operator.on(self.scalar_space, fixed)
+        return self._operators[key]
+
+    def nonlocal_term(self, applied: Applied) -> NonlocalTerm:
+        operator, outside = applied.operator, None
+        if (given := getattr(operator, "exterior", None)) is not None:
+            if applied.operand != self.components(self.w)[applied.row]:
+                raise InputError("a term with `exterior` acts on u itself, in its own equation")
+            if isinstance(given, str) and self.exact is None:
+                raise InputError('model.exterior = "exact" needs model.exact; give the solution there')
+            data = (
+                self.components(self.exact)[applied.row]
+                if isinstance(given, str)
+                else self.given("model.exterior", given)
+            )
+            outside = Outside(operator, fem.Constant(self.mesh, 1.0) * data, self.t, self.end)
+            self.boundaries[applied.row].hold_at("model.exterior", outside.data)
+        return NonlocalTerm(self.unknown, applied, lambda: self.discrete(operator, applied.row), outside)
 
     @cached_property
     def terms(self) -> list[Term]:
         """All but those on the boundary."""
         local, applied = (None, []) if self._form is None else split(self._form)
-        found = [*self.own_terms(), *(NonlocalTerm(self.unknown, a, self.discrete(a.operator)) for a in applied)]
+        found = [*self.own_terms(), *map(self.nonlocal_term, applied)]
         further, flux = [], self.convective_flux(self.w)
         if self.reaction is not None:
             further.append(-self.strength * self.reaction * self.v * self.dx)
@@ -177,7 +202,7 @@ class Implicit[E: Equation](Discretisation[E]):
         self.end = end
         _ = self.system, self._peclet  # whatever is wrong with the terms shows now
         super().prepare(end)
-        if not end:
+        if not end and not self.has_zero_mean:
             steady.require_fixed_mean(self)
 
     @cached_property

@@ -1,6 +1,6 @@
 """A nonlocal operator as a term."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,7 @@ from nonlocalx.operators.nonlocal_operator import Discrete
 from .exact import Exact
 from .finer import Finer
 from .jacobian import Coupling, Jacobian
+from .outside import Outside
 from .term import Progress, Term, Vector
 from .unknown import Unknown
 
@@ -27,8 +28,11 @@ from .unknown import Unknown
 class NonlocalTerm(Term):
     """weight · A g, where g is a function of the unknowns and their rates, taken at the nodes."""
 
-    def __init__(self, unknown: Unknown, applied: Applied, discrete: Discrete) -> None:
-        self._unknown, self._applied, self.discrete = unknown, applied, discrete
+    def __init__(
+        self, unknown: Unknown, applied: Applied, discrete: Callable[[], Discrete], outside: Outside | None = None
+    ) -> None:
+        """The operator is made last, once all that could be refused has been looked at."""
+        self._unknown, self._applied, self._outside = unknown, applied, outside
         self._operand, self._weight = scalar(applied.operand), scalar(applied.weight)
         if extract_type(self._operand, classes.FormArgument) - {unknown.w, unknown.rate}:
             raise InputError(ONLY_U)
@@ -40,7 +44,9 @@ class NonlocalTerm(Term):
         slopes = [scalar(unknown.derivative(applied.operand, unit)) for unit in units]
         self._slopes = {column: each for column, each in enumerate(slopes) if not isinstance(each, classes.Zero)}
         self.is_linear = not integrals and not any(map(unknown.enters, slopes))
-        self.is_symmetric = self.is_linear and discrete.symbol is not None and list(self._slopes) == [applied.row]
+        self._known = outside.on(unknown.scalar_space) if outside else None
+        self.discrete = discrete()
+        self.is_symmetric = self.is_linear and self.discrete.symbol is not None and list(self._slopes) == [applied.row]
         self._image = np.empty(0)
 
     @cached_property
@@ -75,7 +81,9 @@ class NonlocalTerm(Term):
         self._image = self._in_rows(
             product(self.discrete.mat, nodal) if anywhere(unknown.V.mesh.comm, nodal.any()) else nodal
         )
-        self._image[unknown.fixed] = 0
+        if self._known:
+            self._image = self._image + self._in_rows(self._known())
+        self._image = np.where(unknown.fixed, 0.0, self._image)
         return evaluated(self._weight) * self._image
 
     def linearise(self, jacobian: Jacobian, progress: Progress) -> None:
@@ -91,13 +99,14 @@ class NonlocalTerm(Term):
     def manufactured(self, exact: Exact) -> Vector:
         """The operator has no closed form, so it is applied on a much finer mesh."""
         operator, unknown = self._applied.operator, self._unknown
-        finer = Finer(unknown.scalar_space)
+        finer = Finer(unknown.scalar_space, unknown.fixed[self._rows])
         at_rest = ufl.replace(self._operand, dict.fromkeys((unknown.w, unknown.rate), ufl.zero(unknown.w.ufl_shape)))
         operand, weight = finer.sampler(exact.of(self._operand) - at_rest), exact.of(self._weight)
-        matrix = operator.finer(finer.V, finer.fixed)
+        matrix, known = operator.finer(finer.V, finer.fixed), self._outside and self._outside.on(finer.V)
 
         def load() -> np.ndarray:
             image = product(matrix, np.where(finer.fixed & (not operator.takes_values), 0.0, operand()))
+            image = image + known() if known else image
             return evaluated(weight) * self._in_rows(finer.restricted(np.where(finer.fixed, 0.0, image)))
 
         return load

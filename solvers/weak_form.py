@@ -75,8 +75,12 @@ class DiscreteWeakForm(Implicit[WeakForm]):
                 for k in range(self.unknown.count)
                 if any(self._holds(applied.operand, u, k) for u in (self.w, self.rate))
             ]
-            for k in {applied.row, *columns}:
+            for k in {applied.row, *columns} if getattr(applied.operator, "exterior", None) is None else ():
                 self.boundaries[k].require_fit_for(applied.operator)
+                if anywhere(self.comm, (self.boundaries[k].fixed != self.boundaries[applied.row].fixed).any()):
+                    raise InputError(
+                        "boundary: the unknowns that a nonlocal term couples must have the same conditions"
+                    )
         super().prepare(end)
 
     def _holds(self, source: Expr | ufl.Form, function: fem.Function, k: int) -> bool:

@@ -68,7 +68,7 @@ class Case:
         self.time = _built(Time, "time", tables["time"]) if "time" in tables else None
         self.output = _built(Output, "output", tables.get("output", {}))
         self.output.check_against(self.time)
-        self.equation.check_method(self.domain.degree, self.time is not None)
+        self.equation.check_method(self.domain.degree, self.time is not None, self.domain.periodic)
         if self.domain.dim:
             self.equation.check_dimension(self.domain.dim)
         if self.time:

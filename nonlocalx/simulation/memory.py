@@ -26,10 +26,13 @@ def memory_at_hand(comm: MPI.Comm) -> float:
     return comm.bcast(min(sum(machines.values()), comm.size * limit if limit > 0 else math.inf))
 
 
-def require_memory(key: str, equation: Equation, dim: int, unknowns: float, comm: MPI.Comm) -> None:
-    needed, free = float(unknowns) * equation.bytes_per_unknown[dim - 1], memory_at_hand(comm)
+def require_memory(
+    key: str, equation: Equation, dim: int, unknowns: float, comm: MPI.Comm, volume: float | None = None
+) -> None:
+    needed, free = equation.bytes_needed(dim, float(unknowns), volume), memory_at_hand(comm)
     if needed > free:
         raise InputError(
             f"{key}: {unknowns:.3g} unknowns need about {needed / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB are "
             "at hand; use a coarser mesh"
+            + (", or a shorter model.horizon" if getattr(equation, "horizon", None) else "")
         )

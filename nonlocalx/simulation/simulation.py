@@ -22,6 +22,7 @@ from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import anywhere
 from nonlocalx.forms.assembly import assign
 from nonlocalx.meshes.periodic import blocked, periodic_space, unroll
+from nonlocalx.meshes.sides import bounding_box
 from nonlocalx.solvers.equation import Equation
 from nonlocalx.solvers.stepping import Time, march
 from nonlocalx.solvers.steps import State
@@ -75,13 +76,15 @@ class Simulation:
             if mesh.geometry.x.dtype != np.float64:
                 raise InputError("domain: the mesh is in single precision; create it with dtype=numpy.float64")
             equation.check_dimension(dim)
-            equation.check_method(degree, time is not None)
+            equation.check_method(degree, time is not None, periodic)
             output.check_against(time)
             self._scalar = fem.Function(ordinary := fem.functionspace(mesh, ("Lagrange", degree)))
             V = periodic_space(mesh, degree) if periodic else ordinary
-            require_memory(
-                "domain", equation, dim, V.dofmap.index_map.size_global * math.prod(equation.shape), self.comm
+            unknowns, volume = (
+                V.dofmap.index_map.size_global * math.prod(equation.shape),
+                np.diff(bounding_box(mesh)).prod(),
             )
+            require_memory("domain", equation, dim, unknowns, self.comm, None if periodic else volume)
             probed(self._scalar, output.probes)
             self.problem = problem = equation.discretise(V)
             self._ordinary = fem.Function(blocked(ordinary, equation.shape)) if equation.shape else self._scalar

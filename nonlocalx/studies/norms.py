@@ -22,14 +22,19 @@ def against_exact(simulation: Simulation) -> dict[str, float]:
     errors = _norms(u - problem.exact, problem.V, with_h1=not problem.equation.is_fractional)
     if isinstance(problem, DiscreteFractional):
         equation = problem.equation
-        is_plain = not (equation.is_manufactured or equation.further_terms) and equation.diffusivity is None
+        is_plain = (
+            not (equation.is_manufactured or equation.further_terms)
+            and equation.diffusivity is equation.exterior is None
+        )
         if simulation.time is None and is_plain:
             # By Galerkin orthogonality, a(e, e) = ∫ f u − ∫ f u_h.
             source = in_space("model.source", problem.equation.source, problem.V, problem.t)
             square = ScalarForm(source * (problem.exact - u) * error_measure(problem.V), problem.mesh)()
+        elif not problem.mesh.ufl_cell().is_simplex:
+            return errors
         else:
-            finer = Finer(problem.V)
-            error = np.where(finer.fixed, 0, finer.sampler(problem.exact)()) - finer.prolonged(simulation.state.u)
+            finer = Finer(problem.V, problem.fixed)
+            error = np.where(finer.fixed, 0, finer.sampler(problem.exact)() - finer.prolonged(simulation.state.u))
             square = dot(problem.comm, error, product(equation.operator.finer(finer.V, finer.fixed), error))
         errors["energy"] = abs(square) ** 0.5
     return errors
