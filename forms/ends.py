@@ -1,19 +1,21 @@
-"""The two ends of a periodic interval, where given values may disagree."""
+"""The opposite sides of a periodic domain, where given values may disagree."""
 
 import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from nonlocalx.core.checks import place
 from nonlocalx.core.parallel import greatest, joined, notice
-from nonlocalx.meshes.periodic import is_periodic
+from nonlocalx.meshes.periodic import cell_edges, is_periodic
+from nonlocalx.meshes.sides import boundary_facets
 
 from .assembly import NodalValues, assign, owned
 
-_ALIKE = 1e-4  # of the values' range: ends that differ by less, as the tails of a bump do, are not worth a notice
+_ALIKE = 1e-4  # of the values' range: sides that differ by less, as the tails of a bump do, are not worth a notice
 
 
 def unjoined(V: fem.FunctionSpace) -> fem.FunctionSpace:
-    """V itself, or if it is periodic, the space in which each end has an unknown of its own."""
+    """V itself, or if it is periodic, the space in which each side has unknowns of its own."""
     return fem.functionspace(V.mesh, V.ufl_element()) if is_periodic(V) else V
 
 
@@ -24,27 +26,44 @@ def nodal_values(key: str, expression: Expr, V: fem.FunctionSpace) -> np.ndarray
 
 
 def with_ends_joined(key: str, values: np.ndarray, W: fem.FunctionSpace, V: fem.FunctionSpace) -> fem.Function:
-    """The function in V with these values in W = unjoined(V). The ends meet at the mean that keeps the integral."""
-    comm, given = V.mesh.comm, fem.Function(W)
+    """The function in V with these values in W = unjoined(V). The sides meet at the mean that keeps the integral."""
+    mesh, given = V.mesh, fem.Function(W)
     assign(given, values)
     if W is V:
         return given
-    x, u, cells = W.tabulate_dof_coordinates()[:, 0], given.x.array, W.dofmap.list[:, :2]
-    is_end = (x == greatest(comm, x)) | (x == -greatest(comm, -x))
-    touching, corner = np.nonzero(is_end[cells[: V.mesh.topology.index_map(1).size_local]])
-    dofs = cells[touching, corner]
-    ends = joined(comm, np.column_stack([x[dofs], u[dofs], np.ptp(x[cells[touching]], axis=1)]))
-    _, heights, widths = ends[np.argsort(ends[:, 0])].T
-    finite = u[np.isfinite(u)]
-    top, bottom = greatest(comm, finite), -greatest(comm, -finite)
-    if (is_finite := np.isfinite(heights)).any():
-        u[is_end] = mean = np.average(heights[is_finite], weights=widths[is_finite])
-        if is_finite.all() and np.ptp(heights) > _ALIKE * (top - bottom) + 1e-12 * abs(mean):
-            notice(
-                comm,
-                f"{key} is {heights[0]:g} and {heights[1]:g} at the two ends of the periodic interval; both ends get "
-                f"{mean:g}, which keeps the integral but leaves a steep step there",
-            )
+    comm, dim, u, numbering = mesh.comm, mesh.topology.dim, given.x.array, V.dofmap.index_map
     result = fem.Function(V)
     result.x.array[V.dofmap.list] = u[W.dofmap.list]
+
+    # Each cell at a side has a say in its unknowns there, by its volume.
+    outer = fem.locate_dofs_topological(W, dim - 1, boundary_facets(mesh))
+    cells, local = np.nonzero(np.isin(W.dofmap.list[: mesh.topology.index_map(dim).size_local], outer))
+    cells, local = (each[np.isfinite(u[W.dofmap.list[cells, local]])] for each in (cells, local))
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, : mesh.ufl_cell().num_vertices], :dim]
+    dofs = W.dofmap.list[cells, local]
+    heights, volumes = joined(comm, u[dofs]), joined(comm, abs(np.linalg.det(cell_edges(corners))))
+    numbers, groups = np.unique(
+        joined(comm, numbering.local_to_global(V.dofmap.list[cells, local])), return_inverse=True
+    )
+    means = np.bincount(groups, volumes * heights) / np.bincount(groups, volumes)
+    start, stop = numbering.local_range
+    is_own = (start <= numbers) & (numbers < stop)
+    result.x.array[numbers[is_own] - start] = means[is_own]
+    result.x.scatter_forward()
+
+    finite = u[np.isfinite(u)]
+    extent = greatest(comm, finite) + greatest(comm, -finite)
+    if len(groups):
+        worst = groups[abs(heights - means[groups]).argmax()]
+        mean, rivals = means[worst], heights[groups == worst]
+        if np.ptp(rivals) > _ALIKE * extent + 1e-12 * abs(mean):
+            points = joined(comm, W.tabulate_dof_coordinates()[dofs, :dim])[groups == worst]
+            a, b = sorted((rivals.argmin(), rivals.argmax()), key=lambda k: tuple(points[k]))
+            where = f"{place(points[a])} and {place(points[b])}, which the periodic domain joins; both"
+            where = "the two ends of the periodic interval; both ends" if dim == 1 else where
+            notice(
+                comm,
+                f"{key} is {rivals[a]:g} and {rivals[b]:g} at {where} get {mean:g}, which keeps the integral but "
+                "leaves a steep step there",
+            )
     return result

@@ -1,30 +1,37 @@
-"""Periodic functions on an interval, which DOLFINx does not offer."""
+"""Periodic functions on an interval, a rectangle or a box, which DOLFINx does not offer."""
 
 import basix.ufl
 import numpy as np
 from dolfinx import cpp, fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, entities_to_geometry
 
+from nonlocalx.core.checks import place
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import joined
 
-from .sides import boundary_facets
+from .sides import boundary_facets, bounding_box
+
+_SLACK = 1e-3  # of the nodes' spacing: how far the rounding in a mesh file may have moved a node
+_LEAST_CELLS = 3  # of an interval: with fewer, a cell's two neighbours are the same
 
 
 def periodic_space(mesh: Mesh, degree: int = 1) -> fem.FunctionSpace:
-    """The Lagrange space in which both ends of an interval share one unknown. Forms assemble on it as on any other."""
+    """The Lagrange space in which opposite sides share their unknowns. Forms assemble on it as on any other.
+
+    The mesh must fill an interval, a rectangle or a box along the axes, with the same nodes on opposite sides.
+    """
     V = fem.functionspace(mesh, ("Lagrange", degree))
     comm, old = mesh.comm, V.dofmap.index_map
-    ends = fem.locate_dofs_topological(V, mesh.topology.dim - 1, boundary_facets(mesh))
-    ends = joined(comm, old.local_to_global(ends[ends < old.size_local]))
-    if mesh.topology.dim != 1 or len(ends) != 2 or old.size_global < 2 * degree + 2:
-        raise InputError("domain.periodic needs one interval of at least 3 cells; remove it, or change the domain")
-    kept, dropped = ends
-
+    if mesh.topology.dim == 1 and mesh.topology.index_map(1).size_global < _LEAST_CELLS:
+        raise InputError(f"domain.periodic needs one interval of at least {_LEAST_CELLS} cells; use more cells")
+    pairs = _opposite_unknowns(V)
     numbers = old.local_to_global(V.dofmap.list.ravel())
-    numbers[numbers == dropped] = kept
-    numbers -= numbers > dropped
-    start, stop = (int(bound - (bound > dropped)) for bound in old.local_range)
+    for low, high in pairs:  # a corner is moved once along each axis
+        is_moved = np.isin(numbers, high)
+        numbers[is_moved] = low[np.searchsorted(high, numbers[is_moved])]
+    dropped = np.unique(np.concatenate([high for _, high in pairs]))
+    numbers -= np.searchsorted(dropped, numbers)
+    start, stop = (int(bound - np.searchsorted(dropped, bound)) for bound in old.local_range)
     is_own = (start <= numbers) & (numbers < stop)
     ghosts = np.unique(numbers[~is_own])
     owners = np.searchsorted(comm.allgather(stop), ghosts, side="right").astype(np.int32)
@@ -35,6 +42,48 @@ def periodic_space(mesh: Mesh, degree: int = 1) -> fem.FunctionSpace:
     dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, index_map, 1, cell_dofs, 1)
     space = cpp.fem.FunctionSpace_float64(mesh._cpp_object, V.element._cpp_object, dofmap)
     return fem.FunctionSpace(mesh, V.ufl_element(), space)
+
+
+def _opposite_unknowns(V: fem.FunctionSpace) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each axis, the global numbers of the unknowns on its lower side and, in rising order, of their images."""
+    mesh, numbering = V.mesh, V.dofmap.index_map
+    comm, dim, facets, box = mesh.comm, mesh.topology.dim, boundary_facets(mesh), bounding_box(mesh)
+    corners = mesh.geometry.x[entities_to_geometry(mesh, dim - 1, facets), : len(box)]
+    offsets = abs(corners[..., None] - box).max(axis=1).reshape(len(facets), box.size)
+    is_stray = offsets.min(axis=1) > _SLACK * np.ptp(corners, axis=1).max(axis=1)
+    centres, faces = corners.mean(axis=1), offsets.argmin(axis=1)
+    if len(strays := joined(comm, centres[is_stray])):
+        raise InputError(
+            "domain.periodic needs one interval, rectangle or box along the axes, without holes, but the boundary "
+            f"passes through {place(strays[0])}; remove it, or change the domain"
+        )
+    points, pairs = V.tabulate_dof_coordinates()[:, : len(box)], []
+    for axis in range(len(box)):
+        sides = [faces == 2 * axis + end for end in (0, 1)]
+        located = (fem.locate_dofs_topological(V, dim - 1, facets[each]) for each in sides)
+        dofs = [each[each < numbering.size_local] for each in located]
+        partners = _partners(axis, *(joined(comm, points[each]) for each in dofs))
+        _partners(axis, *(joined(comm, centres[each]) for each in sides))  # the same nodes may make other triangles
+        low, high = (joined(comm, numbering.local_to_global(each)) for each in dofs)
+        order = np.argsort(high)
+        pairs.append((low[partners[order]], high[order]))
+    return pairs
+
+
+def _partners(axis: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """For each point on the upper side, the index of the one that faces it on the lower side."""
+    if len(low) == len(high) == 1:
+        return np.zeros(1, dtype=int)
+    if len(low) == len(high) > 0 and low.shape[1] > 1:
+        from scipy.spatial import KDTree
+
+        distances, nearest = KDTree(np.delete(low, axis, axis=1)).query(np.delete(high, axis, axis=1), k=2)
+        if (distances[:, 0] <= _SLACK * distances[:, 1]).all() and len(np.unique(nearest[:, 0])) == len(low):
+            return nearest[:, 0]
+    raise InputError(
+        f"domain.periodic: the two sides across the {'xyz'[axis]} axis have different nodes or facets; mesh them alike "
+        '(in Gmsh, with Periodic), or use the shape "rectangle" or "box"'
+    )
 
 
 def blocked(V: fem.FunctionSpace, shape: tuple[int, ...]) -> fem.FunctionSpace:
@@ -50,12 +99,21 @@ def blocked(V: fem.FunctionSpace, shape: tuple[int, ...]) -> fem.FunctionSpace:
 
 
 def unroll(u: fem.Function, into: fem.Function) -> None:
-    """Copy `u` into the ordinary space of its degree, where each end has an unknown of its own."""
+    """Copy `u` into the ordinary space of its degree, where each side has unknowns of its own."""
     target, source = (each.x.array.reshape(-1, u.x.block_size) for each in (into, u))
     target[into.function_space.dofmap.list] = source[u.function_space.dofmap.list]
 
 
 def is_periodic(V: fem.FunctionSpace) -> bool:
-    topology = V.mesh.topology
-    cells = topology.index_map(topology.dim).size_global
-    return topology.dim == 1 and V.dofmap.index_map.size_global == cells * V.ufl_element().degree
+    """Whether V has fewer unknowns than its element puts on the mesh. This needs no communication."""
+    topology, layout = V.mesh.topology, V.dofmap.dof_layout
+    counts = {dim: len(layout.entity_dofs(dim, 0)) for dim in range(topology.dim + 1)}
+    ordinary = sum(count * topology.index_map(dim).size_global for dim, count in counts.items() if count)
+    return V.dofmap.index_map.size_global < ordinary
+
+
+def cell_edges(corners: np.ndarray) -> np.ndarray:
+    """The images of the reference cell's axes, a row each, from the corners of straight cells."""
+    dim = corners.shape[-1]
+    ends = np.arange(1, dim + 1) if corners.shape[-2] == dim + 1 else 2 ** np.arange(dim)
+    return corners[..., ends, :] - corners[..., :1, :]

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -11,35 +12,45 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from nonlocalx.core.parallel import anywhere, greatest, joined, total
+from nonlocalx.meshes.periodic import is_periodic
 from nonlocalx.meshes.sides import bounding_box
 
 _COARSEST = 300
 
 
-def grid_indices(V: fem.FunctionSpace) -> np.ndarray | None:
-    """Each owned unknown's place in the grid; None unless they fill a grid of roughly equal spacings."""
+class Grid(NamedTuple):
+    """Each owned unknown's place, and the last line's along each axis. If the grid `wraps`, that is the first again."""
+
+    indices: np.ndarray
+    last: np.ndarray
+    wraps: bool
+
+
+def grid_indices(V: fem.FunctionSpace) -> Grid | None:
+    """None unless the unknowns fill a grid of roughly equal spacings."""
     comm, box, numbering = V.mesh.comm, bounding_box(V.mesh), V.dofmap.index_map
     extent = box[:, 1] - box[:, 0]
     fractions = (V.tabulate_dof_coordinates()[: numbering.size_local, : len(box)] - box[:, 0]) / extent
-    counts = np.array([round(greatest(comm, 1 / axis[axis > 1e-9])) for axis in fractions.T])
-    if math.prod(int(count) + 1 for count in counts) != numbering.size_global:
+    counts = np.array([round(max(greatest(comm, 1 / axis[axis > 1e-9]), 1)) for axis in fractions.T])
+    wraps = is_periodic(V)
+    if math.prod(int(count) + (not wraps) for count in counts) != numbering.size_global:
         return None
     indices, spacings = np.rint(fractions * counts), extent / counts
     if anywhere(comm, (abs(indices - fractions * counts) > 1e-6).any()) or spacings.max() > 4 * spacings.min():
         return None
-    return indices.astype(np.int32)
+    return Grid((indices % counts if wraps else indices).astype(np.int32), counts, wraps)
 
 
 class Multigrid:
     """V-cycles on every second grid line, with multilinear interpolation and Galerkin's coarse matrices."""
 
-    def __init__(self, indices: np.ndarray, fixed: np.ndarray, comm: MPI.Comm) -> None:
+    def __init__(self, grid: Grid, fixed: np.ndarray, comm: MPI.Comm) -> None:
         self._prolongations: list[PETSc.Mat] = []
-        last = np.array([int(greatest(comm, 1.0 * axis)) for axis in indices.T])
+        indices, last, wraps = grid
         while total(comm, len(indices)) > _COARSEST and last.min() > 2:
             is_kept = ((indices % 2 == 0) | (indices == last)).all(axis=1) & ~fixed
             coarse = (indices[is_kept] + 1) // 2
-            self._prolongations.append(_prolongation(indices, fixed, last, coarse, comm))
+            self._prolongations.append(_prolongation(Grid(indices, last, wraps), fixed, coarse, comm))
             indices, fixed, last = coarse, np.zeros(len(coarse), dtype=bool), (last + 1) // 2
         self._matrices: list[PETSc.Mat | None] = [None] * len(self._prolongations)
 
@@ -67,14 +78,15 @@ class Multigrid:
             self._pc.getMGSmoother(levels - 1 - depth).setOperators(matrix)
 
 
-def _prolongation(
-    fine: np.ndarray, fixed: np.ndarray, last: np.ndarray, coarse: np.ndarray, comm: MPI.Comm
-) -> PETSc.Mat:
+def _prolongation(grid: Grid, fixed: np.ndarray, coarse: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
     """Interpolation from the coarse points, which each rank numbers in its own order, to the fine ones."""
+    fine, last, wraps = grid
     numbers = np.full((last + 1) // 2 + 1, -1, dtype=PETSc.IntType)
     everyone = joined(comm, coarse)
     numbers[tuple(everyone.T)] = np.arange(len(everyone))
     below, above = np.where(fine == last, fine + 1, fine) // 2, (fine + 1) // 2
+    if wraps:
+        above %= (last + 1) // 2
     corners = itertools.product(*zip(below.T, above.T, strict=True))
     columns = np.column_stack([numbers[corner] for corner in corners])
     is_used = (columns >= 0) & ~fixed[:, None]
