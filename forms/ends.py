@@ -40,8 +40,8 @@ def with_ends_joined(key: str, values: np.ndarray, W: fem.FunctionSpace, V: fem.
     cells, local = np.nonzero(np.isin(W.dofmap.list[: mesh.topology.index_map(dim).size_local], outer))
     cells, local = (each[np.isfinite(u[W.dofmap.list[cells, local]])] for each in (cells, local))
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, : mesh.ufl_cell().num_vertices], :dim]
-    dofs = W.dofmap.list[cells, local]
-    heights, volumes = joined(comm, u[dofs]), joined(comm, abs(np.linalg.det(cell_edges(corners))))
+    edges = cell_edges(corners)
+    heights, volumes = joined(comm, u[W.dofmap.list[cells, local]]), joined(comm, abs(np.linalg.det(edges)))
     numbers, groups = np.unique(
         joined(comm, numbering.local_to_global(V.dofmap.list[cells, local])), return_inverse=True
     )
@@ -57,7 +57,8 @@ def with_ends_joined(key: str, values: np.ndarray, W: fem.FunctionSpace, V: fem.
         worst = groups[abs(heights - means[groups]).argmax()]
         mean, rivals = means[worst], heights[groups == worst]
         if np.ptp(rivals) > _ALIKE * extent + 1e-12 * abs(mean):
-            points = joined(comm, W.tabulate_dof_coordinates()[dofs, :dim])[groups == worst]
+            points = corners[:, 0] + np.einsum("nk,nkd->nd", W.element.interpolation_points[local], edges)
+            points = joined(comm, points)[groups == worst]
             a, b = sorted((rivals.argmin(), rivals.argmax()), key=lambda k: tuple(points[k]))
             where = f"{place(points[a])} and {place(points[b])}, which the periodic domain joins; both"
             where = "the two ends of the periodic interval; both ends" if dim == 1 else where

@@ -75,17 +75,3 @@ def causal_product(cells: Cells, blocks: np.ndarray, periodic: bool) -> Product:
         return tested @ fft.irfft(image, length)[:, :count].T.ravel()
 
     return product
-
-
-def periodic_symbol(cells: Cells, s: float) -> np.ndarray:
-    """The eigenvalues of the operator's circulant: |ξ|^(2s) against the hat's transform, over all aliases."""
-    count, h = len(cells), cells.volumes.mean()
-    turns = np.arange(1, count // 2 + 1) / count
-    aliases = special.zeta(4 - 2 * s, turns) + special.zeta(4 - 2 * s, 1 - turns)
-    return np.append(0, 16 * np.sin(np.pi * turns) ** 4 * h ** (1 - 2 * s) * (2 * np.pi) ** (2 * s - 4) * aliases)
-
-
-def circulant_product(cells: Cells, symbol: np.ndarray, x: np.ndarray) -> np.ndarray:
-    y, nodes = np.empty_like(x), cells.dofs[:, 0]
-    y[nodes] = fft.irfft(symbol * fft.rfft(x[nodes]), len(nodes))
-    return y
