@@ -6,6 +6,6 @@ from .files import read
 from .grids import box, interval, rectangle
 from .periodic import periodic_space
 from .sides import name_side
-from .unstructured import disc, l_shape
+from .unstructured import ball, disc, l_shape
 
-__all__ = ["box", "disc", "interval", "l_shape", "name_side", "periodic_space", "read", "rectangle"]
+__all__ = ["ball", "box", "disc", "interval", "l_shape", "name_side", "periodic_space", "read", "rectangle"]

@@ -13,6 +13,8 @@ from typing import Any
 type Elements = tuple[str, int, Any, Any]
 """The name of their type, the number of nodes in each, the tags of these nodes, and their own tags."""
 
+_HXT = 10  # the fastest of Gmsh's algorithms for tetrahedra
+
 
 @contextmanager
 def gmsh_model() -> Iterator[Any]:
@@ -60,6 +62,20 @@ def _generate(gmsh: Any, shape: str, h: float, power: float) -> None:
         gmsh.option.setNumber(f"Mesh.{name}", value)
     gmsh.model.mesh.setSizeCallback(local_size)
     gmsh.model.mesh.generate(2)
+
+
+def _generate_ball(gmsh: Any, h: float, power: float) -> None:
+    gmsh.model.occ.addSphere(0, 0, 0, 1)
+    gmsh.model.occ.synchronize()
+    if power > 1:
+        field = gmsh.model.mesh.field
+        size = f"Max({h:.17f} * Max(1 - Sqrt(x*x + y*y + z*z), 0)^{1 - 1 / power:.17f}, {h**power:.17f})"
+        field.setString(field.add("MathEval", 1), "F", size)
+        field.setAsBackgroundMesh(1)
+    for name, value in {"MeshSizeMax": h, "MeshSizeExtendFromBoundary": 0, "Algorithm3D": _HXT}.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    gmsh.option.setNumber("General.NumThreads", 1)  # more would give another mesh each time
+    gmsh.model.mesh.generate(3)
 
 
 def _elements(gmsh: Any, dim: int = -1, entity: int = -1) -> Iterator[Elements]:
@@ -112,7 +128,9 @@ def _version_2_elements(gmsh: Any, content: bytes) -> Iterator[tuple[int, int, l
 def _main(answer: str, source: str, *sizes: str) -> None:
     with gmsh_model() as gmsh:
         groups = []
-        if sizes:
+        if sizes and source == "ball":
+            _generate_ball(gmsh, *map(float, sizes))
+        elif sizes:
             _generate(gmsh, source, *map(float, sizes))
         else:
             gmsh.merge(source)

@@ -1,4 +1,4 @@
-"""The disc and the L-shape, meshed by Gmsh."""
+"""The disc, the L-shape and the ball, meshed by Gmsh."""
 
 import math
 
@@ -30,13 +30,22 @@ def l_shape(size: float, *, grading: float = 1, comm: MPI.Comm = MPI.COMM_WORLD)
     return _meshed(comm, "l-shape", size, grading, 1.0)
 
 
-def vertex_estimate(size: float, grading: float) -> float:
-    """About how many vertices the unit disc or the L-shape will have."""
+def ball(size: float, *, radius: float = 1, grading: float = 1, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
+    """A ball about the origin, with tetrahedra of the given size, graded as the disc is."""
+    radius = checks.number("domain.radius", radius, above=1e-30, below=1e30)
+    return _meshed(comm, "ball", size, grading, radius)
+
+
+def vertex_estimate(size: float, grading: float, dim: int = 2) -> float:
+    """About how many vertices the unit disc or the L-shape will have, or in 3D the unit ball."""
     log_size = math.log(min(size, 1.0))
     if -grading * log_size > 200:
         return math.inf
     depths = [math.exp(grading * log_size * (1 - k / 200)) for k in range(201)]
     sizes = [size * depth ** (1 - 1 / grading) for depth in depths]
+    if dim == 3:
+        volume = sum(((1 - a) ** 3 - (1 - b) ** 3) / h**3 for a, b, h in zip([0, *depths], depths, sizes, strict=False))
+        return 3.1 * volume + 10 / sizes[0] ** 2
     area = sum((1 - a) * (b - a) / h**2 for a, b, h in zip([0, *depths], depths, sizes, strict=False))
     return 2 * math.pi * area / 0.85
 

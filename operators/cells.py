@@ -13,9 +13,12 @@ from nonlocalx.core.errors import InputError
 from nonlocalx.core.lifetime import petsc_comm
 from nonlocalx.core.parallel import joined
 
+_OTHERS = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]])  # the face opposite each corner, seen from outside
+
 
 class Cells:
-    """The cells of a Lagrange space. Intervals run from left to right, and triangles anticlockwise.
+    """The cells of a Lagrange space. Intervals run from left to right, triangles anticlockwise, and tetrahedra
+    are right-handed.
 
     On a cell, each component of a gradient is a sum of `modes` Legendre polynomials: a constant for degree 1, and a
     constant and a line for degree 2.
@@ -41,7 +44,10 @@ class Cells:
 
     def _arrange(self, corners: np.ndarray, dofs: np.ndarray) -> None:
         a, b = corners[:, 1] - corners[:, 0], corners[:, -1] - corners[:, 0]
-        volumes = a[:, 0] if self.dim == 1 else (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+        if self.dim == 3:
+            volumes = np.einsum("ci,ci->c", np.cross(a, corners[:, 2] - corners[:, 0]), b) / 6
+        else:
+            volumes = a[:, 0] if self.dim == 1 else (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
         if not abs(volumes).min() > 0:
             raise InputError(f"the mesh has a degenerate cell at {corners[abs(volumes).argmin(), 0]}; mend it")
         flipped = volumes < 0
@@ -59,14 +65,25 @@ class Cells:
         return np.unique(np.minimum(a, b) * self.size + np.maximum(a, b), return_inverse=True)[1].reshape(-1, 3)
 
     @cached_property
+    def faces(self) -> np.ndarray:
+        """The number of the face opposite each corner of each tetrahedron."""
+        a, b, c = np.sort(self.dofs[:, _OTHERS].reshape(-1, 3), axis=1).astype(np.int64).T
+        edges = np.unique(a * self.size + b, return_inverse=True)[1]
+        return np.unique(edges * self.size + c, return_inverse=True)[1].reshape(-1, 4)
+
+    @cached_property
     def lengths(self) -> np.ndarray:
         """Each cell's longest side."""
         sides = self.corners - np.roll(self.corners, 1, axis=1)
+        if self.dim == 3:
+            sides = np.concatenate([sides, self.corners[:, 2:] - self.corners[:, :2]], axis=1)
         return np.sqrt(np.einsum("cki,cki->kc", sides, sides, order="C").max(axis=0))
 
     @cached_property
     def heights(self) -> np.ndarray:
-        """Each triangle's least height."""
+        """Each triangle's or tetrahedron's least height."""
+        if self.dim == 3:
+            return 1 / np.linalg.norm(self.slopes[:, :, 0], axis=0).max(axis=1)
         return 2 * self.volumes / self.lengths
 
     @cached_property
@@ -74,8 +91,12 @@ class Cells:
         """Whether each unknown lies on the boundary."""
         if self.dim == 1:
             return np.bincount(self.dofs[:, :2].ravel(), minlength=self.size) == 1
-        is_outer = (np.bincount(self.edges.ravel()) == 1)[self.edges]
         fixed = np.zeros(self.size, dtype=bool)
+        if self.dim == 3:
+            cell, corner = (np.bincount(self.faces.ravel()) == 1)[self.faces].nonzero()
+            fixed[self.dofs[cell[:, None], _OTHERS[corner]]] = True
+            return fixed
+        is_outer = (np.bincount(self.edges.ravel()) == 1)[self.edges]
         fixed[self.dofs[is_outer | np.roll(is_outer, 1, axis=1)]] = True
         return fixed
 
@@ -94,6 +115,11 @@ class Cells:
         if self.dim == 1:
             reference = np.array([[-1, 1]] if self.modes == 1 else [[-1, 1, 0], [2, 2, -4]])
             return (reference / self.volumes[:, None, None])[None]
+        if self.dim == 3:
+            a, b, c = (self.corners[:, each] for each in _OTHERS.T)
+            return np.ascontiguousarray(np.cross(c - a, b - a).transpose(2, 0, 1) / (6 * self.volumes[:, None]))[
+                :, :, None
+            ]
         opposite = np.roll(self.corners, -2, axis=1) - np.roll(self.corners, -1, axis=1)
         return (np.array([-opposite[..., 1], opposite[..., 0]]) / (2 * self.volumes[:, None]))[:, :, None]
 

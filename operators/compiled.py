@@ -93,3 +93,28 @@ def raise_to(values: np.ndarray, count: int, power: float) -> None:
         even = b[0] + g * (b[2] + g * (b[4] + g * (b[6] + g * (b[8] + g * b[10]))))
         odd = b[1] + g * (b[3] + g * (b[5] + g * (b[7] + g * b[9])))
         values[i] = (even + f * odd) * _as_float(_as_bits(whole + (2.0**52 + 1023)) << _52)
+
+
+_EXPM1 = _economised(lambda f: np.expm1(math.log(2) * f) / f, 9, -0.5, 0.5)
+
+
+@compiled
+def raise_and_lower(values: np.ndarray, count: int, power: float, offset: float) -> None:
+    """As `raise_to`, less `offset`. With the offset 1, no digits are lost however small the power is."""
+    a, b = _LOG2, _EXPM1
+    for i in range(count):
+        bits = _as_bits(values[i]) + (_ONE - _ROOT_HALF)
+        m = _as_float((bits & _MANTISSA) + _ROOT_HALF)
+        z = (m - 1) / (m + 1)
+        q = z * z
+        r = q * q
+        log = z * ((a[0] + q * a[1]) + r * ((a[2] + q * a[3]) + r * ((a[4] + q * a[5]) + r * a[6])))
+        values[i] = power * (np.float64(np.int32(bits >> _52)) - 1023 + log)
+    for i in range(count):
+        whole = np.rint(values[i])
+        f = values[i] - whole
+        g = f * f
+        even = b[0] + g * (b[2] + g * (b[4] + g * (b[6] + g * b[8])))
+        odd = b[1] + g * (b[3] + g * (b[5] + g * (b[7] + g * b[9])))
+        scale = _as_float(_as_bits(whole + (2.0**52 + 1023)) << _52)
+        values[i] = scale * f * (even + f * odd) + (1 - offset if whole == 0 else scale - offset)

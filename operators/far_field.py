@@ -38,16 +38,18 @@ class FarField:
         self._nesting = _nesting(cells, tree, basis)
 
         power = kernel if isinstance(kernel, Kernel) else None  # whose couplings serve boxes of every size
-        shapes, kinds = _distinct(tree, pairs, by_size=not power)
+        shapes, kinds = _distinct(tree, pairs, by_size=not power, turned=cells.dim == 3)
         share = np.array_split(np.argsort(kinds, kind="stable"), self._comm.size)[self._comm.rank]
         used, firsts = np.unique(kinds[share], return_index=True)
         self._pairs, self._runs = pairs[share], np.append(firsts, len(share))
         self._couplings = np.empty((len(used), basis.rank, basis.rank))
-        for at in range(0, len(used), 64):
-            x = basis.placed(shapes[used[at : at + 64]])
+        self._turns = _turns(tree, self._pairs, basis) if cells.dim == 3 else None
+        batch = 64 if cells.dim < 3 else 1
+        for at in range(0, len(used), batch):
+            x = basis.placed(shapes[used[at : at + batch]])
             squares = sum((x[:, :, None, axis] - basis.nodes[:, axis]) ** 2 for axis in range(cells.dim))
-            radii = 1.0 if power else tree.radius[self._pairs[firsts[at : at + 64], 1], None, None]
-            self._couplings[at : at + 64] = basis.coefficients(kernel(radii * np.sqrt(squares)) @ basis.fit.T)
+            radii = 1.0 if power else tree.radius[self._pairs[firsts[at : at + batch], 1], None, None]
+            self._couplings[at : at + batch] = basis.coefficients(kernel(radii * np.sqrt(squares)) @ basis.fit.T)
         # A power's couplings are for a second box of radius 1. For the radius R, k(R z) = R^β k(z) + a constant.
         radius = tree.radius[self._pairs[:, 1]]
         self._scales = radius ** (power.beta if power else 0.0)
@@ -59,11 +61,13 @@ class FarField:
         fields = np.zeros_like(moments)
         _upward(x, self._nesting, moments)
         moments = self._summed(moments)
+        couplings = self._runs, self._couplings
         for forward in (not transpose,) if self._is_causal else (True, False):
             targets, sources = self._pairs.T if forward else self._pairs.T[::-1]
-            _couple(
-                moments, sources, targets, self._runs, self._couplings, forward, self._scales, self._constants, fields
-            )
+            if self._turns:
+                _couple_turned(moments, sources, targets, *couplings, forward, self._scales, *self._turns, fields)
+            else:
+                _couple(moments, sources, targets, *couplings, forward, self._scales, self._constants, fields)
         _downward(self._summed(fields), self._nesting, y)
 
     def _summed(self, term: np.ndarray) -> np.ndarray:
@@ -112,10 +116,17 @@ def _nesting(cells: Cells, tree: Tree, basis: _Basis) -> _Nesting:
     return _Nesting(_cell_moments(cells, tree, leaves, basis), leaves, starts, stops, links, kinds, transfers)
 
 
-def _distinct(tree: Tree, pairs: np.ndarray, *, by_size: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct ways in which a pair's first box lies in the coordinates of its second, and each pair's way."""
+def _distinct(
+    tree: Tree, pairs: np.ndarray, *, by_size: bool = False, turned: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ways in which a pair's first box lies in the coordinates of its second, and each pair's way.
+
+    If `turned`, ways that differ by a symmetry of the cube count as one.
+    """
     a, b = pairs.T
     shapes = np.column_stack([tree.radius[a], tree.centre[a] - tree.centre[b]]) / tree.radius[b, None]
+    if turned:
+        shapes[:, 1:] = np.sort(abs(shapes[:, 1:]), axis=1)
     keys = np.column_stack([np.log(shapes[:, 0]), np.arcsinh(shapes[:, 1:]), by_size * np.log(tree.radius[b])]).round(
         13
     )
@@ -126,9 +137,22 @@ def _distinct(tree: Tree, pairs: np.ndarray, *, by_size: bool = False) -> tuple[
     return shapes[order[is_new]], kinds
 
 
+def _turns(tree: Tree, pairs: np.ndarray, basis: _Basis) -> tuple[np.ndarray, ...]:
+    """Which symmetry makes each pair's offset positive and ascending, and how each permutes and signs the basis."""
+    offsets = tree.centre[pairs[:, 0]] - tree.centre[pairs[:, 1]]
+    axes, is_negative = np.argsort(abs(offsets), axis=1), offsets < 0
+    codes = axes @ [72, 24, 8] + is_negative @ [4, 2, 1]
+    _, firsts, turns = np.unique(codes, return_index=True, return_inverse=True)
+    numbers = np.zeros((basis.order,) * 3, dtype=np.uint64)
+    numbers[tuple(basis.degrees.T)] = np.arange(basis.rank)
+    degrees = basis.degrees.T[np.argsort(axes[firsts], axis=1)]
+    signs = (-1.0) ** (degrees * is_negative[firsts, :, None]).sum(axis=1)
+    return turns, np.ascontiguousarray(numbers[tuple(degrees.swapaxes(0, 1))]), np.ascontiguousarray(signs)
+
+
 def _cell_moments(cells: Cells, tree: Tree, leaves: np.ndarray, basis: _Basis) -> np.ndarray:
     """The integral of each mode of each cell of these leaves against the polynomials of its leaf."""
-    shape = basix.CellType.interval if cells.dim == 1 else basix.CellType.triangle
+    shape = basix.CellType[("interval", "triangle", "tetrahedron")[cells.dim - 1]]
     points, weights = basix.make_quadrature(shape, basis.order + cells.modes - 2)
     weights = np.array([weights, weights * (2 * points[:, 0] - 1)])[: cells.modes] / weights.sum()
     box = np.repeat(leaves, (tree.stop - tree.start)[leaves])
@@ -144,7 +168,7 @@ def _integrate(
     corners: np.ndarray, volumes: np.ndarray, points: np.ndarray, weights: np.ndarray, order: int, out: np.ndarray
 ) -> None:
     dim, modes = corners.shape[2], len(weights)
-    T = np.ones((2, order, len(points)))
+    T = np.ones((3, order, len(points)))
     for cell in range(len(corners)):
         for axis in range(dim):
             for q in range(len(points)):
@@ -158,12 +182,13 @@ def _integrate(
         for mode in range(modes):
             column = 0
             for m in range(order):
-                for n in range(order - m if dim == 2 else 1):
-                    value = 0.0
-                    for q in range(len(points)):
-                        value += weights[mode, q] * T[0, m, q] * T[1, n, q]
-                    out[cell * modes + mode, column] = volumes[cell] * value
-                    column += 1
+                for n in range(order - m if dim > 1 else 1):
+                    for k in range(order - m - n if dim > 2 else 1):
+                        value = 0.0
+                        for q in range(len(points)):
+                            value += weights[mode, q] * T[0, m, q] * T[1, n, q] * T[2, k, q]
+                        out[cell * modes + mode, column] = volumes[cell] * value
+                        column += 1
 
 
 @compiled
@@ -239,3 +264,39 @@ def _couple(
                     for k in range(rank):
                         fields[target, c, k] += scale * image[i * components + c, k]
                     fields[target, c, 0] += constants[first + i] * batch[i * components + c, 0]
+
+
+@compiled
+def _couple_turned(
+    moments: np.ndarray,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    runs: np.ndarray,
+    couplings: np.ndarray,
+    forward: bool,
+    scales: np.ndarray,
+    turns: np.ndarray,
+    places: np.ndarray,
+    signs: np.ndarray,
+    fields: np.ndarray,
+) -> None:
+    """As `_couple`, in 3D, where pairs share a coupling once they are turned."""
+    rank = moments.shape[2]
+    batch, image = np.empty((64 * 3, rank)), np.empty((64 * 3, rank))
+    for kind in range(len(couplings)):
+        for first in range(runs[kind], runs[kind + 1], 64):
+            count = min(64, runs[kind + 1] - first)
+            for i in range(count):
+                source, turn = sources[first + i], turns[first + i]
+                for k in range(rank):
+                    for c in range(3):
+                        batch[3 * i + c, k] = signs[turn, k] * moments[source, c, places[turn, k]]
+            if forward:
+                np.dot(batch[: 3 * count], couplings[kind].T, image[: 3 * count])
+            else:
+                np.dot(batch[: 3 * count], couplings[kind], image[: 3 * count])
+            for i in range(count):
+                target, turn, scale = targets[first + i], turns[first + i], scales[first + i]
+                for k in range(rank):
+                    for c in range(3):
+                        fields[target, c, places[turn, k]] += scale * signs[turn, k] * image[3 * i + c, k]

@@ -10,6 +10,7 @@ from .compiled import compiled
 from .far_field import FarField
 from .kernel import GradientKernel
 from .shell import dense_matrix, shell_matrix
+from .strips import Strips
 from .thin import require_accurate, require_quick, thinness
 from .tree import Tree
 
@@ -20,7 +21,10 @@ def kernel_matrix(cells: Cells, kernel: GradientKernel, tolerance: float, dense:
     """The matrix of ∬ k(x − y) ∇u(y)·∇v(x)."""
     if len(cells) <= _MOST_DENSE_CELLS if dense is None else dense:
         require_accurate(cells, kernel.beta, lambda cell: np.arange(len(cells)))
-        return dense_matrix(cells, _dense_term(cells, kernel, min(tolerance, 1e-11)))
+        tolerance = tolerance / 10 if cells.dim == 3 else min(tolerance, 1e-11)  # digits are dear on tetrahedra
+        return dense_matrix(cells, _dense_term(cells, kernel, tolerance))
+    if cells.dim == 3:
+        return _solid_matrix(cells, kernel, tolerance)
     convolve = Convolution(cells, kernel, tolerance)
     gradient = cells.gradient(convolve.order)
 
@@ -30,16 +34,34 @@ def kernel_matrix(cells: Cells, kernel: GradientKernel, tolerance: float, dense:
     return shell_matrix(cells, product, lambda: _diagonal(cells, kernel, tolerance))
 
 
+def _solid_matrix(cells: Cells, kernel: GradientKernel, tolerance: float) -> PETSc.Mat:
+    tree, pairs, far = _divided(cells, kernel, tolerance)
+    near, gradient = Strips(cells, tree, pairs, kernel, tolerance), cells.gradient(tree.order)
+    diagonal = cells.comm.allreduce(near.diagonal())
+
+    def product(x: np.ndarray, transpose: bool) -> np.ndarray:
+        fields = np.zeros((3, len(cells)))
+        far.add_product((gradient @ x).reshape(3, -1), fields, transpose)
+        return near.product(x) + fields.ravel() @ gradient
+
+    return shell_matrix(cells, product, lambda: diagonal)
+
+
+def _divided(cells: Cells, kernel: GradientKernel, tolerance: float) -> tuple[Tree, np.ndarray, FarField]:
+    """The tree, its near pairs of leaves, and the far field."""
+    tree = Tree(cells)
+    near, far = tree.pairs(kernel.horizon)
+    require_quick(cells, tree, near)
+    require_accurate(cells, kernel.beta, lambda cell: tree.neighbours(cell, near))
+    return tree, near, FarField(cells, tree, far, kernel, _order(cells, kernel, tolerance))
+
+
 class Convolution:
     """∬ k(x − y) ψ(x) ψ'(y) between the modes of all cells, taken in `order`: an H² matrix that the ranks share."""
 
     def __init__(self, cells: Cells, kernel: GradientKernel, tolerance: float) -> None:
-        tree = Tree(cells)
-        near, far = tree.pairs(kernel.horizon)
-        require_quick(cells, tree, near)
-        require_accurate(cells, kernel.beta, lambda cell: tree.neighbours(cell, near))
+        tree, near, self._far = _divided(cells, kernel, tolerance)
         self.order, self._is_causal = tree.order, kernel.causal
-        self._far = FarField(cells, tree, far, kernel, _order(cells, kernel, tolerance))
 
         place = np.empty(len(tree.parent), dtype=np.int64)
         place[tree.leaves] = np.arange(len(tree.leaves))
@@ -64,6 +86,8 @@ def _order(cells: Cells, kernel: GradientKernel, tolerance: float) -> int:
 
     Its error jumps where large boxes meet. A small or thin cell there feels that the more, the smoother the kernel is.
     """
+    if cells.dim == 3:
+        return min(max(math.ceil(-1.65 * math.log10(tolerance) - 1.3), 4), 12)
     sizes = cells.volumes ** (1 / cells.dim)
     spread = cells.volumes.sum() ** (1 / cells.dim) / sizes.min()
     digits = -math.log10(tolerance) + max(kernel.beta + cells.dim - 1, 0) * min(math.log10(spread), 6) / 2

@@ -8,6 +8,7 @@ import numpy as np
 
 from .cells import Cells
 from .intervals import interval_blocks
+from .tetrahedra import tetrahedron_blocks
 from .thin import thinness
 from .triangles import triangle_blocks
 
@@ -71,6 +72,8 @@ class Kernel:
             ends = np.ascontiguousarray(corners[:, :, 0])
             shape = (self.beta, self.logarithmic, not self.causal)
             interval_blocks(ends, starts, pairs, cells.modes, *shape, tolerance, out)
+        elif cells.dim == 3:
+            tetrahedron_blocks(cells, members, thinness(cells, members), starts, pairs, self.beta, tolerance, out)
         else:
             # Across a thin hat the gradients cancel, and leave (height / length)^(1+β) of these integrals.
             heights = (cells.heights / thinness(cells) ** (max(1 + self.beta, 0) / 2))[members]

@@ -12,6 +12,8 @@ from .cells import Cells
 from .shell import shell_matrix
 
 _SPACING = 100  # the most by which one shift exceeds the one before
+_UNIT_BALL = {1: np.pi**2, 2: 18, 3: 25}  # the first eigenvalue of a ball with the volume 1
+_MOST_FACTORISED = 3000  # unknowns in 3D, beyond which a cycle of algebraic multigrid is cheaper
 
 
 type Symbol = Callable[[np.ndarray], np.ndarray]
@@ -68,7 +70,7 @@ class _ShiftedSolves:
         stiffness = np.einsum("kci,kcj->cij", slopes, slopes)
         mass = (1 + np.eye(d + 1)) / ((d + 1) * (d + 2))
         # The first eigenvalue is at least that of a ball of the same volume; the last is at most the worst cell's.
-        lowest = (np.pi / cells.volumes.sum()) ** 2 if d == 1 else 18 / cells.volumes.sum()
+        lowest = _UNIT_BALL[d] / cells.volumes.sum() ** (2 / d)
         highest = max((d + 1) * np.einsum("cii->c", stiffness).max(), 10 * lowest)
         self._spectrum = np.geomspace(lowest, 2 * highest, 200)
         count = math.ceil(math.log(highest / lowest) / math.log(_SPACING)) + 1
@@ -82,7 +84,11 @@ class _ShiftedSolves:
         entries = np.empty(stiffness.shape, dtype=complex)  # K and M on one pattern
         entries.real, entries.imag = cells.volumes[:, None, None] * stiffness, cells.volumes[:, None, None] * mass
         both = sparse.csr_array((entries.ravel(), places), shape=(cells.size,) * 2)
-        order = _petsc(both, both.data.real).getOrdering("rcm" if d == 1 else "nd")[0].getIndices()
+        order = (
+            _petsc(both, both.data.real)
+            .getOrdering("nd" if d == 2 or (d == 3 and cells.size <= _MOST_FACTORISED) else "rcm")[0]
+            .getIndices()
+        )
         self._free = order[~cells.fixed[order]]
         both = both[self._free][:, self._free]
         both.sort_indices()
@@ -121,10 +127,12 @@ def _factorised(matrix: PETSc.Mat, dim: int, is_local: bool) -> PETSc.PC:
     """Factors in the given order. If the inverse `is_local`, fading within a few cells, little fill is needed."""
     pc = PETSc.PC().create(PETSc.COMM_SELF)
     pc.setOperators(matrix)
-    if is_local or dim == 1 or matrix.getSize()[0] < 80_000:
+    if dim == 3 and not is_local and matrix.getSize()[0] > _MOST_FACTORISED:
+        pc.setType(PETSc.PC.Type.GAMG)
+    elif is_local or dim == 1 or matrix.getSize()[0] < 80_000:
         pc.setType(PETSc.PC.Type.ICC if is_local else PETSc.PC.Type.LU)  # PETSc's LU is faster than its Cholesky
         pc.setFactorOrdering("natural")
-        pc.setFactorLevels(2)
+        pc.setFactorLevels(2 if dim < 3 else 1)
         pc.setFactorPivot(zeropivot=1e-300)
     else:
         matrix.setOption(PETSc.Mat.Option.SPD, True)

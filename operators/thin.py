@@ -1,4 +1,4 @@
-"""What thin triangles cost in digits and in time, and the refusal of those that cost too much."""
+"""What thin triangles and tetrahedra cost in digits and in time, and the refusal of those that cost too much."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from nonlocalx.core.errors import InputError
 from .cells import Cells
 from .tree import Tree
 
-_STOUT = 10  # the tolerances of the integrals and of the far field are calibrated up to this aspect ratio
+_STOUT = {2: 10, 3: 4}  # the tolerances of the integrals and of the far field are calibrated up to this aspect ratio
 _NOISE = 2e-15  # of the mean over two edges, as calibrated against the same meshes turned by an angle
 _MOST_ERROR = 1e-2  # in the worst direction of the matrix; a solution's error is several times less
 _MOST_LOCAL_ERROR = 0.1  # in however small a part of the domain: the matrix must stay well within positive definite
@@ -18,15 +18,17 @@ _USUAL_PAIRS = 500  # for each cell: a mesh without thin cells has fewer pairs o
 _MOST_PAIRS = 6e7  # beyond the usual: about two minutes
 
 
-def thinness(cells: Cells) -> np.ndarray:
-    """By what factor each cell is thinner than a stout triangle, and at least 1."""
-    return np.maximum(cells.lengths / cells.heights / _STOUT, 1) if cells.dim == 2 else np.ones(len(cells))
+def thinness(cells: Cells, members: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """By what factor each cell is thinner than a stout one, and at least 1."""
+    if cells.dim == 1:
+        return np.ones(len(cells))[members]
+    return np.maximum(cells.lengths[members] / cells.heights[members] / _STOUT[cells.dim], 1)
 
 
 def require_quick(cells: Cells, tree: Tree, near: np.ndarray) -> None:
     """Refuse thin triangles that bring so many others into the `near` boxes that the integrals would take minutes."""
     pairs = (tree.stop - tree.start)[near].prod(axis=1).sum()
-    if pairs > _MOST_PAIRS + _USUAL_PAIRS * len(cells) and thinness(cells).max() > 1:
+    if cells.dim == 2 and pairs > _MOST_PAIRS + _USUAL_PAIRS * len(cells) and thinness(cells).max() > 1:
         fault = f"they make {pairs:.1e} pairs of cells neighbours, whose integrals would take minutes"
         raise _refusal(cells, int(thinness(cells).argmax()), fault)
 
@@ -34,7 +36,7 @@ def require_quick(cells: Cells, tree: Tree, near: np.ndarray) -> None:
 def require_accurate(cells: Cells, beta: float, neighbours: Callable[[int], np.ndarray]) -> None:
     """Refuse triangles so thin that rounding would spoil the integrals of |z|^β with their `neighbours`."""
     thin = thinness(cells)
-    if thin.max() == 1:
+    if thin.max() == 1 or cells.dim == 3:
         return
     error, worst = _rounding_error(cells, beta, neighbours)
     share = cells.volumes[thin > thin[worst] / 10].sum() / cells.volumes.sum()

@@ -1,4 +1,4 @@
-"""A binary tree or quadtree of cells, and its division of all pairs of cells into near and far."""
+"""A binary tree, quadtree or octree of cells, and its division of all pairs of cells into near and far."""
 
 import math
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from .cells import Cells
 
-_LEAF = {1: 8, 2: 32}  # a box with more cells than this is split
-_GAP = {1: 0.7, 2: 0.4}  # boxes are far when this fraction of the larger one's width lies between them
+_LEAF = {1: 8, 2: 32, 3: 256}  # a box with more cells than this is split
+_GAP = {1: 0.7, 2: 0.4, 3: 0.3}  # boxes are far when this fraction of the larger one's width lies between them
 
 
 class Tree:
@@ -50,7 +50,7 @@ class Tree:
         counts = (stop - start)[crowded]
         box, places = np.repeat(crowded, counts), ranges(start[crowded], counts)
         is_above = centroids.take(self.order[places], axis=0) >= centre.take(box, axis=0)
-        key = box * 4 + is_above[:, 0] + 2 * is_above[:, -1]
+        key = box * 8 + sum(is_above[:, axis] << axis for axis in range(self.dim))
         sorting = np.argsort(key, kind="stable")
         self.order[places] = self.order[places[sorting]]
         first = np.flatnonzero(np.diff(key[sorting], prepend=-1))

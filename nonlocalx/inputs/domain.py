@@ -28,6 +28,7 @@ _SHAPES: dict[str, tuple[int, Callable[..., Mesh]]] = {
     "box": (3, meshes.box),
     "disc": (2, meshes.disc),
     "l-shape": (2, meshes.l_shape),
+    "ball": (3, meshes.ball),
 }
 _SPACE = {"degree": 1, "periodic": False}
 
@@ -83,7 +84,7 @@ class Domain:
                 checks.number(f"domain.{key}", self._arguments.get(key, 1), above=0) for key in ("size", "radius")
             )
             grading = checks.number("domain.grading", self._arguments["grading"], least=1)
-            key, vertices = "domain.size", vertex_estimate(max(size / radius, 1e-100), grading)
+            key, vertices = "domain.size", vertex_estimate(max(size / radius, 1e-100), grading, self.dim)
         require_memory(key, equation, self.dim, vertices * self.degree**self.dim, comm)
 
     def halved(self, times: int) -> dict[str, Any]:
