@@ -59,8 +59,8 @@ def _terms(eigenvalues: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 def _gauss_nodes(s: float, high: float, count: int) -> np.ndarray:
     """The shifts of the function that interpolates λ^s at 2·count + 2 of Zolotarev's points x_k in [1, high].
 
-    As λ^s is a multiple of ∫ σ^(s−1) λ / (λ + σ) dσ, they are the nodes of Gauss's rule for σ^s dσ / Π (σ + x_k). Powers
-    of σ would be a hopeless basis for that; Blaschke products are nearly orthogonal.
+    As λ^s is a multiple of ∫ σ^(s−1) λ / (λ + σ) dσ, they are the nodes of Gauss's rule for σ^s dσ / Π (σ + x_k).
+    Powers of σ would be a hopeless basis for that; Blaschke products are nearly orthogonal.
     """
     x = samples(1, high, 2 * count + 2)
     a, b = x[1:-1:2], x[2:-1:2]

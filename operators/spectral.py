@@ -22,7 +22,7 @@ from .spectral_pencil import Pencil
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _SAFETY = 0.1  # the share of the tolerance that the rational function may use up
 _ROUGH = 1e-3  # poles that give the operator to this error give its inverse to a few percent
-_IN_PRODUCT, _IN_INVERSE = 1e-12, 1e-7  # how far the sparse solves go: each product must be linear to about this
+_IN_PRODUCT, _IN_INVERSE = 1e-12, 1e-6  # how far the sparse solves go: each product must be linear to about this
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The stiffness and mass matrices of a space, whole on every rank, with their null space and bounds on their spectrum."""
+"""The stiffness and mass matrices of a space, whole on every rank, with their null space and spectral bounds."""
 
 import basix
 import numpy as np

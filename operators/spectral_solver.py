@@ -12,6 +12,7 @@ _FEWEST_SOLVES = 6  # that any problem asks of each matrix
 _FEWEST_ITERATIONS = 5  # that any solve takes
 _MOST_ITERATIONS = 5000
 _MOST_FILL = 4e7  # entries of one factor, beyond which a dozen of them are not worth their memory in 3D
+_DISSECTED_FILL = 5e6  # from here on, and only in 3D, nested dissection saves more time than it takes
 _SMALL_FILL = 3e5  # below this, PETSc's own factors are faster than those of MUMPS
 
 
@@ -31,7 +32,7 @@ class RepeatedSolver:
         self._fill = (entries, 2.7 * size * math.log2(size + 1), 11 * size ** (4 / 3))[dim - 1]
         # What a direct solve and a factorisation cost, in iterations.
         self._direct = 2 * self._fill / entries
-        self._allowance = self._credit = (30 * self._fill + 0.2 * self._fill**2 / size) / entries
+        self._allowance = self._credit = (15 * self._fill + 0.08 * self._fill**2 / size) / entries
         self._factors: PETSc.PC | None = None
         self._ksp: PETSc.KSP | None = None
 
@@ -73,6 +74,9 @@ class RepeatedSolver:
         else:
             pc.setType(PETSc.PC.Type.CHOLESKY)
             pc.setFactorSolverType("mumps")
+            if self._dim == 2 or self._fill < _DISSECTED_FILL:
+                pc.setFactorSetUpSolverType()
+                pc.getFactorMatrix().setMumpsIcntl(7, 2)  # order by approximate minimum fill
         pc.setUp()
         if pc.getFailedReason():
             raise SolveError("the spectral operator's sparse factorisation failed; use fewer cells, or less grading")
