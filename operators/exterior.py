@@ -1,0 +1,154 @@
+"""The load that given values outside the domain put on a nonlocal operator."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+from dolfinx import fem
+
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import anywhere, notice
+
+from .cells import Cells, require_space
+from .collar import Boundary, Collar
+from .exterior_far import REACH, Data, Shells, not_finite
+from .exterior_near import Fit, adapted
+from .hierarchical import kernel_matrix
+from .kernel import GradientKernel
+
+_FINEST = {1: 1e-8, 2: 1e-6}  # no tolerance under this is affordable for the data
+_SIGHT = {1: 1 / 2000, 2: 1 / 20}  # see `Projection`; twice this if the data change, and are sampled in every stage
+_NOTABLE = 2e-3  # a relative error in u of which the user is told
+_HOPELESS = 0.2  # and one that is refused
+_MOST_REBUILDS = 20
+
+
+class IntegralOperator(Protocol):
+    @property
+    def tolerance(self) -> float: ...
+
+    def gradient_kernel(self, dim: int) -> GradientKernel: ...
+
+    def weights(self, distances: np.ndarray, dim: int) -> np.ndarray: ...
+
+
+class Exterior:
+    """a(G, φ_i), where G is g outside the domain, and inside it the P1 function that is g on the boundary and else 0.
+
+    The data near the domain, or within the horizon, are projected onto a collar of cells, where the operator's own
+    matrix takes them. The rest are integrated directly. Every rank does all of this but the matrix.
+
+    Args:
+        g: From points, one a row, and a time to the values. It gives NaN where it is undefined.
+        times: Those at which g is looked at beforehand. The collar is mended if g needs that at another.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        operator: IntegralOperator,
+        g: Callable[[np.ndarray, float], np.ndarray],
+        times: Sequence[float],
+    ) -> None:
+        if V.mesh.topology.dim == 3:
+            raise InputError("model.exterior works in 1D and 2D only; in 3D leave it out, for u = 0 outside the domain")
+        require_space(V, "model.exterior", ("interval", "triangle"), degrees=(1,))
+        self._cells = cells = Cells(V)
+        if not cells.fixed.any():
+            raise InputError("model.exterior: a periodic domain has no outside; leave out one of the two")
+        self._g, self._times, self._operator = g, list(times) or [0.0], operator
+        self._boundary = boundary = Boundary(cells)
+        self._kernel = operator.gradient_kernel(cells.dim)
+        # The data need not be much more exact than the mesh is.
+        self._tolerance = max(min(operator.tolerance, 1e-4) / (100 if cells.dim == 1 else 1), _FINEST[cells.dim])
+        self._sight = _SIGHT[cells.dim] * (2 if len(self._times) > 1 else 1)
+        self._is_told, self._rebuilds, self._shells = False, 0, None
+        if (horizon := self._kernel.horizon) == np.inf:
+            self._shells = Shells(cells, boundary, lambda r: operator.weights(r, cells.dim), self._tolerance)
+            for t in self._times:
+                data = self._data(t)
+                self._report(self._shells.pull(data, abs(data(boundary.points)).max(), scout=True)[1], t)
+        self._collar = Collar(boundary, (REACH + 1) * boundary.radius if self._shells else horizon, horizon / 4)
+        self._build()
+
+    def load(self, t: float) -> np.ndarray:
+        """On the owned unknowns. The entries of those on the boundary mean nothing."""
+        cells, boundary, data = self._cells, self._boundary, self._data(t)
+        fit = self._projection.fit(data)
+        is_new = t not in self._times and self._rebuilds < _MOST_REBUILDS
+        if anywhere(cells.comm, is_new and _error(fit) > max(_NOTABLE / 2, 2 * self._known_error)):
+            self._times.append(t)
+            self._rebuilds += 1
+            self._build()
+            fit = self._projection.fit(data)
+        values = np.full(self._size, -self._level(t))
+        values[self._numbers] = fit.values
+        x, y = self._matrix.createVecs()
+        x.array_w[:] = values[self._own]
+        self._matrix.mult(x, y)
+        load = np.concatenate(cells.comm.allgather(y.array))[self._merged[cells.own]]
+        x.destroy()
+        y.destroy()
+        error = _error(fit)
+        if self._shells:
+            pull, far_error = self._shells.pull(data, max(fit.scale, abs(data(boundary.points)).max()))
+            load, error = load - pull, max(error, far_error)
+        self._report(error, t)
+        return load
+
+    def _given(self, points: np.ndarray, t: float) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(self._g(points, t), len(points)).astype(float)
+
+    def _level(self, t: float) -> float:
+        """A typical value on the boundary. The operator does not feel a constant, so this is taken off G everywhere."""
+        values = self._given(self._boundary.points, t)
+        if not np.isfinite(values).all():
+            raise not_finite(self._boundary.points[np.isfinite(values).argmin()])
+        return float(np.median(values))
+
+    def _data(self, t: float) -> Data:
+        level = self._level(t)
+
+        def departure(points: np.ndarray) -> np.ndarray:
+            change = self._given(points, t) - level
+            change[abs(change) < 1e-14 * abs(level)] = 0  # rounding is no feature to resolve
+            return change
+
+        return departure
+
+    def _build(self) -> None:
+        """Fit the collar to the data, and make the matrix on it and the domain together."""
+        cells, boundary, samples = self._cells, self._boundary, [self._data(t) for t in self._times]
+        self._projection = adapted(self._collar, self._kernel.horizon, samples, self._tolerance, self._sight)
+        errors = [_error(self._projection.fit(each)) for each in samples]
+        self._known_error = max(errors)
+        self._report(self._known_error, self._times[np.argmax(errors)])
+        self._collar = collar = self._projection.collar
+
+        inner = np.flatnonzero(~cells.fixed)
+        self._merged = np.empty(cells.size, dtype=np.int64)
+        self._merged[inner], self._merged[boundary.nodes] = np.arange(len(inner)), len(inner) + boundary.place
+        self._size, self._numbers = len(inner) + len(collar.points), slice(len(inner), None)
+        rank, ranks = cells.comm.rank, cells.comm.size
+        self._own = slice(self._size * rank // ranks, self._size * (rank + 1) // ranks)
+        points = np.concatenate([boundary.vertices[inner], collar.points])
+        both = np.concatenate([self._merged[cells.dofs], len(inner) + collar.cells])
+        whole = Cells.of_arrays(cells.comm, points, both, self._own)
+        whole.fixed = np.zeros(self._size, dtype=bool)
+        self._matrix = kernel_matrix(whole, self._kernel, self._operator.tolerance, None)
+
+    def _report(self, error: float, t: float) -> None:
+        when = f" at t = {t:g}" if len(self._times) > 1 else ""
+        fault = f"model.exterior varies too sharply, or settles too slowly with the distance, to be resolved{when}"
+        remedy = "give a smoother, bounded formula, or a short model.horizon"
+        if not error < _HOPELESS:
+            raise InputError(f"{fault}; {remedy}")
+        if error > _NOTABLE and not self._is_told:
+            self._is_told = True
+            notice(self._cells.comm, f"{fault}: u may be off by {error:.0e} of the data's size; {remedy}")
+
+
+def _error(fit: Fit) -> float:
+    """Relative, in u. The errors of the cells and pieces have either sign, and add up as at random."""
+    return float(np.linalg.norm(np.append(fit.cell_errors, fit.piece_errors) / (fit.scale or 1)))
