@@ -18,6 +18,20 @@ def _value(series: np.ndarray, breaks: np.ndarray, panel: int, z: float) -> floa
 
 
 @compiled
+def evaluated(series: np.ndarray, breaks: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """As `Panels.__call__`, and many times as fast."""
+    values, panel = np.empty(len(distances)), 0
+    for i in range(len(distances)):
+        z = min(max(distances[i], breaks[0]), breaks[-1])
+        while z < breaks[panel]:
+            panel -= 1
+        while z > breaks[panel + 1]:
+            panel += 1
+        values[i] = _value(series, breaks, panel, z)
+    return values
+
+
+@compiled
 def _piece(start: float, length: float, first: float, last: float, breaks: np.ndarray, series: np.ndarray) -> float:
     """The integral of k times the line from `first` to `last`, over z from `start` on for `length`."""
     if length <= 0 or start >= breaks[-1]:

@@ -8,7 +8,7 @@ import numpy as np
 from .cells import Cells
 from .panels import Panels
 from .radial_edges import Potential, potential, triangle_blocks
-from .radial_intervals import interval_blocks
+from .radial_intervals import evaluated, interval_blocks
 from .radial_profile import Profile
 
 
@@ -32,7 +32,7 @@ class RadialKernel:
         self._potentials: dict[tuple[int, int], Potential] = {}
 
     def __call__(self, distance: np.ndarray) -> np.ndarray:
-        return self.k(distance)
+        return evaluated(self._series[0], self.k.breaks, np.ravel(distance)).reshape(np.shape(distance))
 
     def blocks(
         self, cells: Cells, members: np.ndarray, starts: np.ndarray, pairs: np.ndarray, tolerance: float

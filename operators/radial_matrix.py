@@ -1,15 +1,66 @@
-"""The matrix of a radial kernel."""
+"""The matrix of a radial kernel: dense when small, sparse under a short horizon, and otherwise compressed."""
 
+import math
+
+import numpy as np
 from petsc4py import PETSc
+from scipy import spatial
 
 from .cells import Cells
-from .hierarchical import kernel_matrix
+from .far_field import FarField
+from .hierarchical import _MOST_DENSE_CELLS, Convolution, _diagonal, _order, kernel_matrix
 from .radial_kernel import RadialKernel, diameter
+from .radial_pairs import resolved_pairs
 from .radial_profile import Profile
+from .radial_sparse import sparse_matrix
+from .shell import shell_matrix
+from .thin import require_accurate, require_quick, thinness
+from .tree import Tree
+
+_MOST_NEIGHBOURS = 2500  # with more triangles than this within the horizon, compression is the quicker
+_NOISE = 1e-13  # of the tables, relative to the energy of a hat as wide as the horizon
 
 
 def radial_matrix(cells: Cells, profile: Profile, tolerance: float, dense: bool | None) -> PETSc.Mat:
-    return kernel_matrix(cells, RadialKernel(profile, diameter(cells)), tolerance, dense)
+    kernel = RadialKernel(profile, diameter(cells))
+    if len(cells) <= _MOST_DENSE_CELLS if dense is None else dense:
+        return kernel_matrix(cells, kernel, tolerance, True)
+    if _is_sparse(cells, kernel, tolerance):
+        return sparse_matrix(cells, kernel, tolerance)
+    convolve = RadialConvolution(cells, kernel, tolerance)
+    gradient = cells.gradient(convolve.order)
+
+    def product(x: np.ndarray, transpose: bool) -> np.ndarray:
+        return convolve((gradient @ x).reshape(cells.dim, -1), transpose).ravel() @ gradient
+
+    return shell_matrix(cells, product, lambda: _diagonal(cells, kernel, tolerance))
+
+
+class RadialConvolution(Convolution):
+    """With the pairs of boxes that suit the kernel."""
+
+    def __init__(self, cells: Cells, kernel: RadialKernel, tolerance: float) -> None:
+        tree, order = Tree(cells), _order(cells, kernel, tolerance)
+        near, far = resolved_pairs(tree, kernel, order, tolerance)
+        require_quick(cells, tree, near)
+        require_accurate(cells, kernel.beta, lambda cell: tree.neighbours(cell, near))
+        self.order, self._is_causal, self._far = tree.order, False, FarField(cells, tree, far, kernel, order)
+        near = np.searchsorted(tree.start[tree.leaves], tree.start[near])
+        near = near[np.lexsort(near.T[::-1])]
+        self._pairs = near[near[:, 0] % cells.comm.size == cells.comm.rank]
+        self._starts = np.append(tree.start[tree.leaves], len(cells))
+        self._blocks = kernel.blocks(cells, tree.order, self._starts, self._pairs, tolerance)
+
+
+def _is_sparse(cells: Cells, kernel: RadialKernel, tolerance: float) -> bool:
+    if cells.dim != 2 or kernel.horizon == math.inf or thinness(cells).max() > 1:
+        return False
+    least, most = kernel.profile.strength(np.array([cells.heights.min(), kernel.horizon]))
+    centres = cells.corners.mean(axis=1)
+    counts = spatial.cKDTree(centres).query_ball_point(
+        centres[:: len(cells) // 200 + 1], kernel.horizon, return_length=True
+    )
+    return bool(counts.mean() < _MOST_NEIGHBOURS and _NOISE * most < tolerance * least)
 
 
 def bytes_per_unknown(profile: Profile, unknowns: float, volume: float) -> float:
