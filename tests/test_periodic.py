@@ -7,13 +7,16 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from helpers import CUBE, SQUARE
+from helpers import CUBE, SQUARE, entries, write
 from scipy import linalg, special
 
 import nonlocalx as nx
 from nonlocalx.core.errors import InputError
-from nonlocalx.forms.assembly import assembled, dof_points, product
+from nonlocalx.forms.assembly import ScalarForm, assembled, assign, dof_points, product
+from nonlocalx.forms.ends import nodal_values
+from nonlocalx.meshes.arrays import MeshArrays, distributed
 from nonlocalx.meshes.periodic import blocked, is_periodic, periodic_space
+from nonlocalx.meshes.sides import bounding_box
 from nonlocalx.operators.periodic import periodic_operator
 
 GRIDS = {
@@ -24,10 +27,6 @@ GRIDS = {
     "tetrahedron": lambda **options: nx.meshes.box([[0, 1], [0, 2], [1, 4]], [3, 2, 4], **options),
     "hexahedron": lambda **options: nx.meshes.box(CUBE, [4, 3, 3], cell="hexahedron", **options),
 }
-
-
-def dense(A):
-    return np.column_stack([product(A, unit) for unit in np.eye(A.getSize()[0])])
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -60,16 +59,16 @@ def test_other_domains_are_refused():
 def test_the_operator_is_a_function_of_the_assembled_laplacian(name, degree):
     V = periodic_space(GRIDS[name](), degree)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    K, M = (dense(assembled(form * ufl.dx, V)) for form in (ufl.dot(ufl.grad(u), ufl.grad(v)), u * v))
+    K, M = (entries(assembled(form * ufl.dx, V)) for form in (ufl.dot(ufl.grad(u), ufl.grad(v)), u * v))
     eigenvalues, modes = linalg.eigh(K, M)
     expected = (M @ modes)[:, 1:] * eigenvalues[1:] ** 0.3 @ (M @ modes)[:, 1:].T
     operator = periodic_operator(V, lambda each: each**0.3)
-    np.testing.assert_allclose(dense(operator.mat), expected, atol=1e-12)
+    np.testing.assert_allclose(entries(operator.mat), expected, atol=1e-12)
     np.testing.assert_allclose(operator.mat.getDiagonal().array, expected.diagonal())
     inverse = operator.inverse()
-    assert linalg.eigvalsh(dense(inverse.mat)).min() > 0
+    assert linalg.eigvalsh(entries(inverse.mat)).min() > 0
     inverse.shift = 2.5
-    np.testing.assert_allclose(dense(inverse.mat) @ (expected + 2.5 * M), np.eye(len(M)), atol=1e-10)
+    np.testing.assert_allclose(entries(inverse.mat) @ (expected + 2.5 * M), np.eye(len(M)), atol=1e-10)
 
 
 @pytest.mark.parametrize("s", [0.05, 0.5, 0.95, 1])
@@ -87,3 +86,77 @@ def test_there_is_no_fft_unless_the_cells_repeat():
     for mesh in [*meshes, GRIDS["interval"](grading=2), GRIDS["triangle"](grading=1.01)]:
         assert periodic_operator(periodic_space(mesh), np.sqrt) is None
     assert periodic_operator(fem.functionspace(GRIDS["triangle"](), ("Lagrange", 1)), np.sqrt) is None
+
+
+def test_nodes_rounded_as_in_a_mesh_file_are_joined():
+    mesh = dmesh.create_box(MPI.COMM_WORLD, [[0.1, 0.2, 0.3], [1.3, 0.9, 1.1]], [3, 4, 2])
+    mesh.geometry.x[:] += np.random.default_rng(0).uniform(-1e-7, 1e-7, mesh.geometry.x.shape)
+    assert len(dof_points(periodic_space(mesh, 2))) == 6 * 8 * 4
+
+
+def test_sides_with_the_same_nodes_but_other_triangles_are_refused():
+    points = np.array(list(np.ndindex(2, 2, 2)), dtype=float)
+    five = np.array([[0, 3, 5, 6], [1, 0, 3, 5], [2, 0, 3, 6], [4, 0, 5, 6], [7, 3, 5, 6]])
+    with pytest.raises(InputError, match="different nodes or facets"):
+        periodic_space(distributed(MPI.COMM_WORLD, lambda: MeshArrays("tetrahedron", points, five)))
+
+
+@pytest.mark.parametrize(
+    ("mesh", "degree", "error"),
+    [
+        (lambda: nx.meshes.rectangle(SQUARE, [65, 60]), 1, 4e-3),  # by multigrid
+        (lambda: nx.meshes.rectangle(SQUARE, 16, cell="quadrilateral", grading=1.2), 2, 1e-3),
+        (lambda: nx.meshes.box([[0, 1], [0, 1], [0, 0.1]], [14, 14, 2]), 2, 4e-3),
+    ],
+)
+def test_a_wave_decays_as_the_pseudoparabolic_equation_says(mesh, degree, error):
+    mesh, rate = mesh(), 8 * np.pi**2 / (1 + 0.8 * np.pi**2)
+    equation = nx.Pseudoparabolic(a=1, b=0.1, initial="1 + sin(2*pi*(x + y) + 1)")
+    time, corners = nx.Time(end=0.1, steps=20, scheme="crank-nicolson"), bounding_box(mesh).T
+    u = nx.solve(equation, mesh, time, degree=degree, periodic=True, probes=corners)
+    assert u.summary["probes"] == pytest.approx([1 + np.sin(1) * np.exp(-0.1 * rate)] * 2, abs=error)
+    assert u.summary["integral"] == pytest.approx(u.history["integral"][0], rel=1e-12)
+    assert u.summary["linear_iterations"] <= 12 * u.summary["newton_iterations"]
+
+
+def test_the_p_laplacian_has_no_seam():
+    def solved(initial, probe):
+        equation, time = nx.NonlocalPLaplace(p=3, initial=initial), nx.Time(end=0.002, steps=4)
+        return nx.solve(equation, nx.meshes.rectangle(SQUARE, 8), time, periodic=True, probes=[probe])
+
+    u = solved("exp(cos(2*pi*x) + sin(2*pi*y))/9", [0, 0])
+    moved = solved("exp(-cos(2*pi*x) - sin(2*pi*y))/9", [0.5, 0.5])
+    assert u.summary["probes"] == pytest.approx(moved.summary["probes"], rel=1e-6)
+    assert u.summary["integral"] == pytest.approx(u.history["integral"][0], rel=1e-12)
+
+
+@pytest.mark.parametrize(("name", "degree"), [("triangle", 2), ("tetrahedron", 1), ("hexahedron", 2)])
+def test_sides_that_differ_keep_the_integral(name, degree, caplog):
+    V = periodic_space(GRIDS[name](grading=2), degree)
+    x, u = ufl.SpatialCoordinate(V.mesh), fem.Function(V)
+    assign(u, nodal_values("key", 3 + x[0] + 2 * x[1], V))
+    box = bounding_box(V.mesh)
+    expected = (3 + box[0].mean() + 2 * box[1].mean()) * np.diff(box).prod()
+    assert ScalarForm(u * ufl.dx, V.mesh)() == pytest.approx(expected, rel=1e-12)
+    assert caplog.text.count("which the periodic domain joins") == 1
+
+
+CASE = """
+equation = "fractional-heat"
+domain = { shape = "rectangle", bounds = [[0, 1], [0, 1]], cells = 8, periodic = true }
+model = { s = 0.5, initial = "1 + sin(2*pi*(x + 2*y))" }
+time = { end = 0.02, steps = 4 }
+"""
+
+
+def test_a_run_is_resumed():
+    whole = nx.solve_case(write(CASE), "whole", plots=False)
+    nx.solve_case("case.toml", "parts", plots=False, changes={"time.end": 0.01, "time.steps": 2})
+    assert nx.solve_case("case.toml", "parts", plots=False, resume=True).x.array == pytest.approx(
+        whole.x.array, abs=1e-8
+    )
+
+
+def test_a_study_finds_the_second_order():
+    errors = nx.converge(write(CASE), refine="space", levels=3, changes={"domain.cells": 16}).errors["l2"]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
