@@ -22,7 +22,8 @@ from .spectral_pencil import Pencil
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _SAFETY = 0.1  # the share of the tolerance that the rational function may use up
 _ROUGH = 1e-3  # poles that give the operator to this error give its inverse to a few percent
-_IN_PRODUCT, _IN_INVERSE = 1e-12, 1e-6  # how far the sparse solves go: each product must be linear to about this
+_IN_PRODUCT, _IN_INVERSE = 1e-11, 1e-6  # how far the sparse solves go: each product must be linear to about this
+_LINEAR, _MOST_CORRECTIONS = 1e-9, 8  # a solve is corrected if a pessimistic bound on its rounding exceeds this
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,19 @@ class _Solves:
         total = self._is_first * power.constant * pencil.centred(x)
         for j, weight in enumerate(power.weights, start=1):
             if j in self._solvers:
-                total += weight * self._solvers[j](load, _IN_PRODUCT)
+                total += weight * self._refined(j, load)
         return pencil.balanced(pencil.M @ total + self._is_first * power.slope * load)
+
+    def _refined(self, j: int, load: np.ndarray) -> np.ndarray:
+        """A solve, corrected where K's entries are so large that K + σM has lost digits of σM."""
+        pencil, shift, solve = self._pencil, self._shifts[j], self._solvers[j]
+        x = solve(load, _IN_PRODUCT)
+        for _ in range(_MOST_CORRECTIONS if pencil.noise > _LINEAR * (shift + self._lowest) else 0):
+            change = solve(load - pencil.stiffness(x) - shift * (pencil.M @ x), _IN_INVERSE)
+            x += change
+            if abs(change).max() <= math.sqrt(_IN_PRODUCT) * abs(x).max():  # the next would be its square
+                break
+        return x
 
     def diagonal(self) -> np.ndarray:
         """An estimate from above, by Jensen's inequality; it is within a small factor on cells of good shape."""

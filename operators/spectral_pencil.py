@@ -16,6 +16,7 @@ from nonlocalx.meshes.sides import bounding_box
 from .spectral_solver import RepeatedSolver
 
 _KRYLOV_STEPS, _MARGIN = 5, 1.5  # so many steps of inverse iteration find the first eigenvalue to within this factor
+_MOST_ERROR = 0.1  # that rounding may cause in a solve, if corrections are to mend it
 
 
 class Pencil:
@@ -47,9 +48,10 @@ class Pencil:
 
         # `base` is the least shift: next to nothing, but enough to survive the rounding of K.
         self.base = 1e-2 / (np.diff(bounding_box(V.mesh)) ** 2).sum()
-        self.highest = 1e4 * self.base
+        self.highest, self.noise = 1e4 * self.base, 0.0
         if len(self.free):
-            self.base = max(self.base, 1e-15 * self.K.trace() / self.M.trace() if self.floats else 0)
+            self.noise = np.finfo(float).eps * self.K.trace() / self.M.trace()  # in the eigenvalues, at worst
+            self.base = max(self.base, 4 * self.noise * self.floats)
             self.highest = (abs(self.K).sum(axis=1) / self.M.diagonal()).max() / _least_mass(V)
 
     def _whole(self, form: ufl.Form, V: fem.FunctionSpace) -> sparse.csr_array:
@@ -97,7 +99,14 @@ class Pencil:
         basis = np.array(vectors).T
         sizes, directions = linalg.eigh(basis.T @ (self.M @ basis))
         basis = basis @ (directions[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10]))
-        return linalg.eigvalsh(np.array([self.stiffness(each) for each in basis.T]) @ basis)[0] / _MARGIN
+        lowest = linalg.eigvalsh(np.array([self.stiffness(each) for each in basis.T]) @ basis)[0] / _MARGIN
+        if not self.noise < _MOST_ERROR * lowest:  # harmless if the tiny cells lie at fixed unknowns
+            error = solver(self.stiffness(x) + self.base * (self.M @ x), 1e-4) - x
+            if self.floats or not abs(error).max() < _MOST_ERROR * abs(x).max():
+                raise InputError(
+                    "the mesh has cells too small for the spectral operator in double precision; use less grading"
+                )
+        return lowest
 
 
 def _like(pattern: sparse.csr_array, entries: np.ndarray) -> sparse.csr_array:

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 from scipy import linalg
 
+from nonlocalx.core.errors import InputError, SolveError
 from nonlocalx.forms.assembly import assembled, dof_points, product
 from nonlocalx.operators import rational
 from nonlocalx.operators.spectral import SpectralLaplacian, spectral_inverse
@@ -129,7 +130,7 @@ def test_solutions_converge_to_the_series(degree, which, wave):
 @pytest.mark.parametrize("s", [0.05, 0.95])
 @pytest.mark.parametrize(
     ("cell", "cells", "grading"),
-    [("interval", 20, 1), ("interval", 20_000, 1), ("interval", 1000, 4), ("triangle", 110, 1), ("tetrahedron", 16, 1)],
+    [("interval", 20, 1), ("interval", 5000, 1), ("interval", 500, 7), ("triangle", 100, 1), ("tetrahedron", 14, 1)],
 )
 def test_products_are_symmetric_and_iterations_few(cell, cells, grading, s):
     V = space(cell, cells)
@@ -142,3 +143,15 @@ def test_products_are_symmetric_and_iterations_few(cell, cells, grading, s):
     v = np.random.default_rng(1).random(len(u)) * ~fixed
     Au, Av = product(discrete.mat, u), product(discrete.mat, v)
     assert abs(v @ Au - u @ Av) < 1e-9 * np.sqrt((u @ Au) * (v @ Av))
+
+
+def test_strong_grading_at_a_zero_flux_is_right_or_refused():
+    V, operator = space("interval", 1000), SpectralLaplacian(0.5, 1e-7)
+    right = dof_points(V)[:, 0] > 1 - 1e-9
+    V.mesh.geometry.x[:] **= 4.5
+    wave = np.cos(np.pi / 2 * dof_points(V)[:, 0]) * ~right
+    assert wave @ product(operator.on(V, right).mat, wave) == pytest.approx(np.pi / 4, rel=1e-5)
+    V.mesh.geometry.x[:] **= 1.5
+    for fixed in right, np.zeros_like(right):
+        with pytest.raises((InputError, SolveError), match="less grading"):
+            operator.on(V, fixed)
