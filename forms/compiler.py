@@ -1,6 +1,7 @@
 """Compilation of UFL that survives a killed run and runs that compile at the same time."""
 
 import fcntl
+import math
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -56,9 +57,20 @@ def _sole_compiler(comm: MPI.Comm, source: ufl.Form | ufl.core.expr.Expr) -> Ite
         yield {"cache_dir": folder, "timeout": 120, "cffi_extra_compile_args": flags}
 
 
+def _with_products(form: ufl.Form) -> ufl.Form:
+    """Cubes and the like as products: C's pow takes most of an assembly. It makes only squares into products itself."""
+    powers = [(each, *each.ufl_operands) for each in extract_type(form, ufl.classes.Power)]
+    whole = {
+        each: math.prod([base] * int(n))
+        for each, base, n in powers
+        if type(n) is ufl.classes.IntValue and 2 < int(n) <= 8
+    }
+    return ufl.replace(form, whole) if whole else form
+
+
 def compiled_form(form: ufl.Form, mesh: Mesh) -> fem.Form:
     with _sole_compiler(mesh.comm, form) as options:
-        return fem.form(form, jit_options=options)
+        return fem.form(_with_products(form), jit_options=options)
 
 
 def compiled_expression(expression: ufl.core.expr.Expr, mesh: Mesh, points: np.ndarray) -> fem.Expression:

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import extract_type
+from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import ConvergenceError, InputError
 from nonlocalx.core.formula import INTEGRALS
@@ -145,6 +146,10 @@ class DiscreteFractional[E: Fractional](Implicit[E]):
         if self.has_zero_mean:
             u -= self.balance.means(product(self.mass, u), product(self.mass, np.ones(len(u))))
         return u
+
+    def flux(self, exact: Expr, rate: Expr) -> Expr:
+        """The spectral operator takes only a zero flux."""
+        return fem.Constant(self.mesh, np.zeros(self.mesh.geometry.dim))
 
     def diffusivity(self, sizes: np.ndarray) -> np.ndarray:
         symbol = self.discrete(self.equation.operator).symbol

@@ -62,7 +62,7 @@ DISC = {"domain": {"shape": "disc", "size": 0.3}}
         (POISSON, {"equation": "fractional-eigen", "model.source": 0, "model.count": 99}, "model.count: .* only 49"),
         (TORSION, {"model.p": 1}, "model.p must be greater than 1"),
         (TORSION, {"model.a": "1 + u"}, "model.a: .* unknown name 'u'"),
-        (TORSION, {"domain.periodic": True}, "domain.periodic needs one interval"),
+        (TORSION, DISC | {"domain.periodic": True}, "domain.periodic"),
         (TORSION, {"domain.bounds": [0, 1]}, "domain.bounds must be a list"),
         (TORSION, {"domain": {"file": "none.msh"}}, "domain.file: .* no such file"),
         (TORSION, DISC | {"domain.size": 1e-6}, "domain.size: .* GB of memory"),

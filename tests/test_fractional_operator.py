@@ -194,7 +194,6 @@ def test_no_digits_are_lost_at_the_largest_condition_numbers():
         (lambda: fem.functionspace(nx.meshes.rectangle(SQUARE, 2), ("P", 1, (2,))), "vector-valued"),
         (lambda: fem.functionspace(nx.meshes.rectangle(SQUARE, 2), ("DG", 1)), "discontinuous"),
         (lambda: space(mesh.create_unit_interval(MPI.COMM_WORLD, 4, dtype=np.float32)), "single precision"),
-        (lambda: nx.meshes.periodic_space(nx.meshes.interval([0, 1], 8, grading=2)), "periodic"),
     ],
 )
 def test_unsupported_spaces_are_refused(make, words):

@@ -24,6 +24,31 @@ def system(u, u_t, v, t):
 
 
 PROBLEMS = {
+    "spectral": (
+        nx.FractionalHeat(s=0.4, definition="spectral", boundary={"flux": 0, "left": {"value": 0}}, **TERMS),
+        lambda comm: meshes.rectangle(SQUARE, 8, comm=comm),
+        TIME,
+        {"degree": 2},
+    ),
+    "periodic": (
+        nx.FractionalHeat(s=0.4, initial="sin(2*pi*(x + y))", **TERMS),
+        lambda comm: meshes.rectangle(SQUARE, 12, comm=comm),
+        TIME,
+        {"periodic": True},
+    ),
+    "exterior": (
+        nx.FractionalPoisson(s=0.4, exterior="2 + tanh(x)"),
+        lambda comm: meshes.disc(0.2, comm=comm),
+        None,
+        {},
+    ),
+    "kernel": (
+        nx.FractionalEigen(kernel="exp(-r)/r^3", horizon=0.5),
+        lambda comm: meshes.disc(0.15, comm=comm),
+        None,
+        {},
+    ),
+    "ball": (nx.FractionalPoisson(s=0.5, source=1), lambda comm: meshes.ball(0.3, comm=comm), None, {}),
     "fractional, terms": (nx.FractionalHeat(s=0.4, **TERMS), lambda comm: meshes.disc(0.2, comm=comm), TIME, {}),
     "p-laplace, terms": (
         nx.NonlocalPLaplace(p=3, boundary={"flux": "x - u"}, **TERMS),

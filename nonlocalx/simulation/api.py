@@ -32,7 +32,7 @@ def solve(
         mesh: From `nonlocalx.meshes`, or your own.
         time: Such as `Time(end=1, steps=100)`; None for a steady problem.
         degree: Of the Lagrange elements.
-        periodic: Join the two ends of an interval.
+        periodic: Join the opposite sides of an interval, a rectangle or a box.
         probes: Points at which the summary gives the solution.
         every: Keep every so many steps in the result's `states`.
         times: Land on these times, and keep them in `states`.
