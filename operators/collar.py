@@ -11,7 +11,7 @@ from nonlocalx.core.errors import InputError
 
 from .cells import Cells
 
-_GROWTH = {1: 0.05, 2: 0.35}  # of a cell's size with its distance
+_GROWTH = {1: 0.05, 2: 0.25}  # of a cell's size with its distance
 _CLEARANCE = 0.6  # new points keep so many lengths from the middle of a boundary edge, which then is a Delaunay edge
 
 

@@ -1,31 +1,37 @@
 """The load that given values outside the domain put on a nonlocal operator."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
 from nonlocalx.core.errors import InputError
-from nonlocalx.core.parallel import anywhere, notice
+from nonlocalx.core.parallel import anywhere, joined, notice
 
 from .cells import Cells, require_space
 from .collar import Boundary, Collar
-from .exterior_far import REACH, Data, Shells, not_finite
+from .exterior_far import REACH, Data, Shells, not_finite, unit
 from .exterior_near import Fit, adapted
 from .hierarchical import kernel_matrix
 from .kernel import GradientKernel
+from .nonlocal_operator import Discrete
 
 _FINEST = {1: 1e-8, 2: 1e-6}  # no tolerance under this is affordable for the data
 _SIGHT = {1: 1 / 2000, 2: 1 / 20}  # see `Projection`; twice this if the data change, and are sampled in every stage
 _NOTABLE = 2e-3  # a relative error in u of which the user is told
 _HOPELESS = 0.2  # and one that is refused
 _MOST_REBUILDS = 20
+_MOST_TIGHTENING = 1e3  # of the matrix's tolerance
 
 
 class IntegralOperator(Protocol):
     @property
     def tolerance(self) -> float: ...
+
+    def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete: ...
 
     def gradient_kernel(self, dim: int) -> GradientKernel: ...
 
@@ -41,6 +47,7 @@ class Exterior:
     Args:
         g: From points, one a row, and a time to the values. It gives NaN where it is undefined.
         times: Those at which g is looked at beforehand. The collar is mended if g needs that at another.
+        matrix: The operator's on V, if it is at hand; else it may have to be made once more.
     """
 
     def __init__(
@@ -49,6 +56,8 @@ class Exterior:
         operator: IntegralOperator,
         g: Callable[[np.ndarray, float], np.ndarray],
         times: Sequence[float],
+        *,
+        matrix: PETSc.Mat | None = None,
     ) -> None:
         if V.mesh.topology.dim == 3:
             raise InputError("model.exterior works in 1D and 2D only; in 3D leave it out, for u = 0 outside the domain")
@@ -57,9 +66,9 @@ class Exterior:
         if not cells.fixed.any():
             raise InputError("model.exterior: a periodic domain has no outside; leave out one of the two")
         self._g, self._times, self._operator = g, list(times) or [0.0], operator
+        self._V, self._inner_matrix = V, matrix
         self._boundary = boundary = Boundary(cells)
         self._kernel = operator.gradient_kernel(cells.dim)
-        # The data need not be much more exact than the mesh is.
         self._tolerance = max(min(operator.tolerance, 1e-4) / (100 if cells.dim == 1 else 1), _FINEST[cells.dim])
         self._sight = _SIGHT[cells.dim] * (2 if len(self._times) > 1 else 1)
         self._is_told, self._rebuilds, self._shells = False, 0, None
@@ -68,7 +77,8 @@ class Exterior:
             for t in self._times:
                 data = self._data(t)
                 self._report(self._shells.pull(data, abs(data(boundary.points)).max(), scout=True)[1], t)
-        self._collar = Collar(boundary, (REACH + 1) * boundary.radius if self._shells else horizon, horizon / 4)
+        reach = 1.02 * np.hypot(REACH, 1) * unit(boundary) if self._shells else horizon
+        self._collar = Collar(boundary, reach, horizon / 4)
         self._build()
 
     def load(self, t: float) -> np.ndarray:
@@ -81,14 +91,11 @@ class Exterior:
             self._rebuilds += 1
             self._build()
             fit = self._projection.fit(data)
-        values = np.full(self._size, -self._level(t))
+        values = np.zeros(self._size)
         values[self._numbers] = fit.values
-        x, y = self._matrix.createVecs()
-        x.array_w[:] = values[self._own]
-        self._matrix.mult(x, y)
-        load = np.concatenate(cells.comm.allgather(y.array))[self._merged[cells.own]]
-        x.destroy()
-        y.destroy()
+        load = joined(cells.comm, _product(self._matrix, values[self._own]))[self._merged[cells.own]]
+        if level := self._level(t):
+            load -= level * self._image_of_one
         error = _error(fit)
         if self._shells:
             pull, far_error = self._shells.pull(data, max(fit.scale, abs(data(boundary.points)).max()))
@@ -96,16 +103,23 @@ class Exterior:
         self._report(error, t)
         return load
 
+    @cached_property
+    def _image_of_one(self) -> np.ndarray:
+        """Of the function that is 1 at the inner nodes. With the solver's own matrix, a constant stays exactly."""
+        fixed = self._cells.fixed[self._cells.own]
+        matrix = self._operator.on(self._V, fixed).mat if self._inner_matrix is None else self._inner_matrix
+        return _product(matrix, ~fixed)
+
     def _given(self, points: np.ndarray, t: float) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.broadcast_to(self._g(points, t), len(points)).astype(float)
 
     def _level(self, t: float) -> float:
-        """A typical value on the boundary. The operator does not feel a constant, so this is taken off G everywhere."""
+        """The offset of the values on the boundary. The operator does not feel a constant, so it is taken off G."""
         values = self._given(self._boundary.points, t)
         if not np.isfinite(values).all():
             raise not_finite(self._boundary.points[np.isfinite(values).argmin()])
-        return float(np.median(values))
+        return float(np.clip(0, values.min(), values.max()))
 
     def _data(self, t: float) -> Data:
         level = self._level(t)
@@ -121,7 +135,8 @@ class Exterior:
         """Fit the collar to the data, and make the matrix on it and the domain together."""
         cells, boundary, samples = self._cells, self._boundary, [self._data(t) for t in self._times]
         self._projection = adapted(self._collar, self._kernel.horizon, samples, self._tolerance, self._sight)
-        errors = [_error(self._projection.fit(each)) for each in samples]
+        fits = [self._projection.fit(each) for each in samples]
+        errors = [_error(fit) for fit in fits]
         self._known_error = max(errors)
         self._report(self._known_error, self._times[np.argmax(errors)])
         self._collar = collar = self._projection.collar
@@ -136,7 +151,10 @@ class Exterior:
         both = np.concatenate([self._merged[cells.dofs], len(inner) + collar.cells])
         whole = Cells.of_arrays(cells.comm, points, both, self._own)
         whole.fixed = np.zeros(self._size, dtype=bool)
-        self._matrix = kernel_matrix(whole, self._kernel, self._operator.tolerance, None)
+        # The matrix errs in proportion to the data's peak, of which a narrow feature leaves little in u.
+        spike = max(abs(fit.values).max() / (fit.scale or 1) for fit in fits)
+        tolerance = min(self._operator.tolerance, self._tolerance / np.clip(spike**1.5, 1, _MOST_TIGHTENING))
+        self._matrix = kernel_matrix(whole, self._kernel, tolerance, None)
 
     def _report(self, error: float, t: float) -> None:
         when = f" at t = {t:g}" if len(self._times) > 1 else ""
@@ -147,6 +165,16 @@ class Exterior:
         if error > _NOTABLE and not self._is_told:
             self._is_told = True
             notice(self._cells.comm, f"{fault}: u may be off by {error:.0e} of the data's size; {remedy}")
+
+
+def _product(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+    x, y = matrix.createVecs()
+    x.array_w[:] = values
+    matrix.mult(x, y)
+    result = y.array.copy()
+    x.destroy()
+    y.destroy()
+    return result
 
 
 def _error(fit: Fit) -> float:

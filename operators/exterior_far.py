@@ -18,15 +18,20 @@ from .collar import Boundary
 type Data = Callable[[np.ndarray], np.ndarray]
 type Weights = Callable[[np.ndarray], np.ndarray]
 
-# The logarithms of the shells' radii, in radii of the domain. A shell rises from one to the next and falls to the third.
+# Logarithms of radii, in units. A shell fades in from one to the next, and out again by the third.
 _LOGS = np.log(2) * np.array([*range(1, 13), 14, 17, 21, 27, 35, 46, 60, 78, 100])
-REACH = float(np.exp(_LOGS[1]))  # in radii of the domain: beyond this the shells hold all of the data
+REACH = float(np.exp(_LOGS[1]))  # in units: beyond this the shells hold all of the data
 _ORDER, _ANGLES = 12, 33  # of the kernel's interpolation along a line and round a circle: about eight digits
 _LEAST = {1: (256, 2), 2: (64, 64)}  # radii and directions of a shell's grid
 _SCOUTING = {1: (2**16, 2), 2: (256, 1024)}  # the grid on which narrow features are sought
-_SCOUTED = {1: 12, 2: 4}  # shells
+_SCOUTED = {1: 8, 2: 5}  # shells
 _MOST_POINTS = 2**21
-_OVERFLOW = 5  # from this shell on, a bounded formula such as exp(x)/(1 + exp(x)) may give no number
+_OVERFLOW = {1: 2, 2: 5}  # from this shell on, a bounded formula such as exp(x)/(1 + exp(x)) may give no number
+
+
+def unit(boundary: Boundary) -> float:
+    """The domain's radius, and more in 1D, where a wide collar is cheap and takes jumps better than the shells."""
+    return boundary.radius * (16 if boundary.dim == 1 else 1)
 
 
 def share(logs: np.ndarray, step: int = 0) -> np.ndarray:
@@ -48,6 +53,7 @@ class _Sum(NamedTuple):
     mean: float
     size: float
     spread: float
+    roughness: float  # the change from one radius to the next
     errors: np.ndarray  # of the mean, from too few radii and from too few directions
     shape: tuple[int, int]
 
@@ -60,7 +66,7 @@ class Shells:
     """
 
     def __init__(self, cells: Cells, boundary: Boundary, weights: Weights, tolerance: float) -> None:
-        self._dim, self._centre, self._radius = cells.dim, boundary.centre, boundary.radius
+        self._dim, self._centre, self._radius = cells.dim, boundary.centre, unit(boundary)
         self._weights, self._tolerance = weights, tolerance
         self._radial = cache(self._radial_rule)
         masses = np.array([self._radial(shell, 256)[1].sum() for shell in range(len(_LOGS) - 2)])
@@ -77,7 +83,7 @@ class Shells:
             step = np.log(radii[1] / radii[0])
             rising = np.trapezoid(density * share(np.log(radii / self._radius), len(_LOGS) - 2), dx=step)
             self._tail = rising + density[-1] * step / np.log(density[-2] / density[-1])
-        near = self._radius * np.geomspace(0.5, 3, 64)
+        near = np.geomspace(boundary.radius / 2, 3 * self._radius, 128)
         # About the least eigenvalue of the operator, which turns an error in the pull into one in u.
         self._stiffness = self._masses.sum() + self._tail
         self._stiffness += _sphere(self._dim) * np.trapezoid(weights(near) * near ** (self._dim - 1), near)
@@ -90,10 +96,10 @@ class Shells:
             try:
                 found = self._resolved(g, shell, total, known, scout=scout and shell < _SCOUTED[self._dim])
             except InputError:
-                if shell < _OVERFLOW:
+                if shell < _OVERFLOW[self._dim]:
                     raise
                 if self._doubt(known) * (self._masses[shell:].sum() + self._tail) > 100 * self._tolerance * total:
-                    raise (_too_fast() if known[-1].size > 1.5 * known[-2].size else not_finite(self._fault)) from None
+                    raise (too_fast() if known[-1].size > 1.5 * known[-2].size else not_finite(self._fault)) from None
                 found = None
             if found is None:
                 found = self._sum(lambda points: np.full(len(points), known[-1].mean), shell, _LEAST[self._dim])
@@ -106,7 +112,7 @@ class Shells:
         if self._tail:
             rest = (self._masses[-1] + self._tail) * known[-1].size
             if known[-1].size > 2 * known[-2].size and not rest < 100 * self._tolerance * total:
-                raise _too_fast()
+                raise too_fast()
             field += self._tail * known[-1].mean
             error += self._tail * self._doubt(known)
         return self._moments @ field, error / total if total else 0.0
@@ -117,28 +123,31 @@ class Shells:
 
     def _resolved(self, g: Data, shell: int, total: float, known: list[_Sum], *, scout: bool) -> _Sum | None:
         """The shell on a grid that is fine enough; None if it only goes on with the oscillation of those `known`."""
-        mass, found = self._masses[shell], self._sum(g, shell, self._shapes[shell])
-        allowed = self._tolerance * (total / mass + found.size)
-        if scout:
-            finest = self._sum(g, shell, tuple(np.maximum(_SCOUTING[self._dim], found.shape)))
-            if abs(finest.mean - found.mean) > allowed:
-                found = finest
-        while found.errors.max() > (allowed := self._tolerance * (total / mass + found.size)):
-            points = np.prod(found.shape)
-            if len(known) > 1 and 0.7 * known[-1].spread < found.spread < 1.4 * known[-1].spread:
-                noise = found.spread / points**0.5
-                is_settled = self._doubt(known) < max(self._tolerance * total / self._stiffness, known[-1].errors.sum())
-                is_better = is_settled or points >= _MOST_POINTS
-                if is_better and abs(found.mean - known[-1].mean) < 10 * noise and self._doubt(known) < noise:
+        mass, shape = self._masses[shell], self._shapes[shell]
+        finest = (max(shape[0], _SCOUTING[self._dim][0]), max(shape[1], _SCOUTING[self._dim][1]))
+        check = self._sum(g, shell, finest) if scout else None
+        while True:
+            found, points = self._sum(g, shell, shape), shape[0] * shape[1]
+            allowed = self._tolerance * (total / mass + found.size)
+            if len(known) > 1 and self._goes_on(found, known) and (check is None or self._goes_on(check, known)):
+                settled = max(self._tolerance * total / self._stiffness, known[-1].errors.sum())
+                if self._doubt(known) < settled or points >= _MOST_POINTS or found.errors.max() <= allowed:
                     return None
-            # Each further digit of a jump costs much and changes little, so the far shells get fewer points.
-            if points >= (_MOST_POINTS if found.errors.max() > 10 * allowed else _MOST_POINTS / 16):
-                break
-            shape = list(found.shape)
-            shape[found.errors.argmax()] *= 2
-            found = self._sum(g, shell, (shape[0], shape[1]))
-        self._shapes[shell] = found.shape
-        return found
+            # Each further digit of a jump costs much and changes little, so one that is nearly right is let be.
+            if found.errors.max() > allowed * (10 if points >= _MOST_POINTS / 16 else 1) and points < _MOST_POINTS:
+                shape = (2 * shape[0], shape[1]) if found.errors[0] > found.errors[1] else (shape[0], 2 * shape[1])
+            elif check and points < np.prod(finest) and abs(check.mean - found.mean) > 4 * allowed:
+                shape = finest
+            else:
+                self._shapes[shell] = shape
+                return found
+
+    def _goes_on(self, found: _Sum, known: list[_Sum]) -> bool:
+        """Whether the values look like random samples of the last known shell's, whose mean is the better known."""
+        noise = found.spread / np.sqrt(np.prod(found.shape))
+        is_alike = 0.7 * known[-1].spread < found.spread < 1.4 * known[-1].spread
+        is_random = found.roughness > found.spread / 2
+        return is_alike and is_random and max(abs(found.mean - known[-1].mean) / 10, self._doubt(known)) < noise
 
     def _sum(self, g: Data, shell: int, shape: tuple[int, int]) -> _Sum:
         radii, weights, along = self._radial(shell, shape[0])
@@ -147,14 +156,15 @@ class Shells:
         values = np.where(weights[:, None] > 0, g(points).reshape(shape), 0)
         if not (is_finite := abs(values) < 1e150).all():
             self._fault = points[is_finite.argmin()]
-            raise not_finite(self._fault) if np.isnan(values).any() else _too_fast()
+            raise not_finite(self._fault) if np.isnan(values).any() else too_fast()
         shares = weights / weights.sum()
         rings, rays = values.mean(axis=1), shares @ values
         mean = float(rays.mean())
         errors = [_aliased(shares * (rings - mean)), _aliased(rays / len(rays)) if self._dim == 2 else 0.0]
         spread = (shares @ ((values - mean) ** 2).mean(axis=1)) ** 0.5
-        moments = np.linalg.multi_dot([along.T * weights, values, around]).ravel()
-        return _Sum(moments, mean, shares @ abs(values).mean(axis=1), spread, np.array(errors), shape)
+        roughness = (shares[1:] @ (np.diff(values, axis=0) ** 2).mean(axis=1)) ** 0.5
+        moments = ((along.T * weights) @ values @ around).ravel()
+        return _Sum(moments, mean, shares @ abs(values).mean(axis=1), spread, roughness, np.array(errors), shape)
 
     def _radial_rule(self, shell: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Radii, their weights with γ, and the polynomials there that interpolate between the kernel's nodes."""
@@ -175,7 +185,7 @@ class Shells:
         return np.divide(weights, central, out=np.ones_like(weights), where=central > 0).reshape(len(targets), -1)
 
 
-def _too_fast() -> InputError:
+def too_fast() -> InputError:
     return InputError(
         "model.exterior grows too fast for the kernel, or has a pole; give a bounded formula, or set model.horizon"
     )

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from .collar import Collar
-from .exterior_far import REACH, Data, not_finite, share
+from .exterior_far import REACH, Data, not_finite, share, too_fast, unit
 
 _MOST_PIECES = 80_000  # a million points
 _MOST_SPLITS = {1: 30, 2: 24}  # of a piece, each in two
@@ -50,7 +50,7 @@ class Projection:
         self._mass = sparse.csr_array((entries.ravel(), (rows, columns)), shape=(count, count))
         is_free = np.arange(count) >= len(boundary.points)
         if horizon == np.inf:  # the projection must end at zero, and so it does on every cell that the data leave empty
-            is_beyond = np.linalg.norm(collar.points - boundary.centre, axis=1) > REACH * boundary.radius
+            is_beyond = np.linalg.norm(collar.points - boundary.centre, axis=1) > REACH * unit(boundary)
             is_free &= ~is_beyond
         self._free = np.flatnonzero(is_free)
         self._solve = splu(self._mass[self._free][:, self._free].tocsc(), diag_pivot_thresh=0).solve
@@ -65,12 +65,13 @@ class Projection:
             halves = self._halves(cell[is_large], shape[is_large])
             cell, shape = np.append(cell[~is_large], halves[0]), np.concatenate([shape[~is_large], halves[1]])
         done, sizes, peaks = [], np.zeros(len(samples)), np.zeros(len(samples))
-        room = _MOST_PIECES
+        room, history = _MOST_PIECES, []
         for level in range(_MOST_SPLITS[corners - 1] + 1):
             self._place(cell, shape)
             values = [self._values(g) for g in samples]
             masses = np.array([self._influence * (abs(each) @ self._weights) for each in values])
             peaks = np.maximum(peaks, [abs(each).max() for each in values])
+            history.append(peaks)
             scales = np.minimum(peaks, sizes + masses.sum(axis=1)) + 1e-300
             errors = np.max([self._piece_errors(each) / scale for each, scale in zip(values, scales, strict=True)], 0)
             is_rough = (errors > tolerance / 4) & (level < _MOST_SPLITS[corners - 1])
@@ -80,6 +81,8 @@ class Projection:
             if not is_rough.any():
                 break
             cell, shape = self._halves(cell[is_rough], shape[is_rough])
+        if errors.max() > 100 * tolerance and len(history) > 8 and (peaks > 8 * history[-9]).any():
+            raise too_fast()  # the closer we look, the greater the values
         self._place(*map(np.concatenate, zip(*done, strict=True)))
 
     def _halves(self, cell: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +101,7 @@ class Projection:
         points = self._hats @ (shape @ collar.points[collar.cells[cell]])
         self._share: np.ndarray | float = 1.0
         if self._horizon == np.inf:
-            radii = np.linalg.norm(points - boundary.centre, axis=2) / boundary.radius
+            radii = np.linalg.norm(points - boundary.centre, axis=2) / unit(boundary)
             self._share = 1 - share(np.log(np.maximum(radii, 1)))
         else:  # what lies beyond the horizon is never looked at
             is_cut = (collar.distances + collar.sizes > self._horizon)[cell]
@@ -138,7 +141,8 @@ class Projection:
             errors += abs(np.bincount(self._cell, self._influence * ((missed * bubble) @ self._weights)))
         is_cut = collar.distances + collar.sizes + 2 * boundary.radius > self._horizon
         errors *= np.where(is_cut, 1, (collar.sizes / self._reach) ** 2)
-        errors[collar.sizes < 2 * collar.spacings**2 / (collar.spacings + collar.distances)] = 0  # as fine as the mesh
+        # Beside the domain, no cell need be finer than those within it.
+        errors[collar.sizes < 2.5 * collar.spacings / np.maximum(collar.distances / collar.spacings, 1) ** 2] = 0
         scale = min(abs(data).max(), self._influence @ (abs(data) @ self._weights))
         return Fit(values, scale, errors, self._piece_errors(data))
 
