@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -18,6 +19,11 @@ _NARROWEST = 1e-13  # of a panel, over its place: a jump is found as closely as 
 type Function = Callable[[np.ndarray], np.ndarray]
 
 
+def graded(low: float, high: float) -> np.ndarray:
+    """Breaks close enough to resolve any power."""
+    return np.geomspace(low, high, math.ceil(_PER_OCTAVE * math.log2(high / low)) + 1)
+
+
 def _nodes(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.minimum(low[:, None] + (high - low)[:, None] * (_POINTS + 1) / 2, high[:, None])
 
@@ -31,18 +37,17 @@ class Panels:
 
     @classmethod
     def fitted(
-        cls, function: Function, low: float, high: float, *, accuracy: float, most: float, floor: Function | None = None
+        cls, function: Function, breaks: np.ndarray, *, accuracy: float, most: float, floor: Function | None = None
     ) -> "Panels | None":
-        """Halve panels until the relative `accuracy` is met; None if `most` more will not do.
+        """Halve the panels between these breaks until the relative `accuracy` is met; None if `most` more will not do.
 
-        `floor` gives, from the first panels, an error that does not matter at each r.
+        `floor` gives, at each r, an error that would not matter if it lasted for a length of about r.
         """
-        breaks = np.geomspace(low, high, math.ceil(_PER_OCTAVE * math.log2(high / low)) + 1)
         a, b, starts, kept = breaks[:-1], breaks[1:], [], []
         while len(a):
             r = _nodes(a, b)
             values = function(r.ravel()).reshape(r.shape)
-            allowed = accuracy * abs(values).max(axis=1) + (floor(r).min(axis=1) if floor else 0)
+            allowed = accuracy * abs(values).max(axis=1) + (floor(r).min(axis=1) * b / (b - a) if floor else 0)
             is_rough = (abs(values @ _FIT[:, -3:]).max(axis=1) > allowed) & (b - a > _NARROWEST * b)
             starts.append(a[~is_rough])
             kept.append(values[~is_rough])
@@ -51,13 +56,13 @@ class Panels:
                 return None
             a, b = np.append(a, (a + b) / 2), np.append((a + b) / 2, b)
         order = np.argsort(np.concatenate(starts))
-        return cls(np.append(np.concatenate(starts)[order], high), np.concatenate(kept)[order])
+        return cls(np.append(np.concatenate(starts)[order], breaks[-1]), np.concatenate(kept)[order])
 
     @property
     def nodes(self) -> np.ndarray:
         return _nodes(self.breaks[:-1], self.breaks[1:])
 
-    @property
+    @cached_property
     def series(self) -> np.ndarray:
         return self.values @ _FIT
 

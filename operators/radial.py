@@ -78,7 +78,7 @@ class RadialOperator(NonlocalOperator):
             return 2500.0 * unknowns
         from .radial_matrix import bytes_per_unknown
 
-        return unknowns * bytes_per_unknown(self._profile(dim), unknowns, volume)
+        return unknowns * bytes_per_unknown(self._profile(dim), unknowns, volume, self.tolerance)
 
     def _uncut(self, dim: int) -> Callable[[np.ndarray], np.ndarray]:
         if self.gamma is not None:

@@ -48,7 +48,7 @@ def potential(K: Panels, size: Function, bends: np.ndarray, low: int, high: int)
 @compiled
 def _look_up(cubics: np.ndarray, first: int, kind: int, square: float) -> float:
     bits = _as_bits(square)
-    at = np.uint64(min(max(np.int64(bits >> _SHIFT) - first, 0), cubics.shape[1] - 1))
+    at = np.uint64(min(max(int(np.int64(bits >> _SHIFT)) - first, 0), cubics.shape[1] - 1))
     t = _as_float((bits & _FRACTION) | _ONE) - 1
     return cubics[kind, at, 0] + t * (cubics[kind, at, 1] + t * (cubics[kind, at, 2] + t * cubics[kind, at, 3]))
 
@@ -155,7 +155,8 @@ def triangle_blocks(
     out: np.ndarray,
 ) -> None:
     """See `Kernel.blocks`. `energies` are about those of a hat on each triangle."""
-    _blocks(*_group_edges(corners, edges, np.sqrt(energies), starts), starts, pairs, K, tolerance, out)
+    table, first, places, sides = _group_edges(corners, edges, np.sqrt(energies), starts)
+    _blocks(table, first, places, sides, starts, pairs, K, tolerance, out)
 
 
 @compiled

@@ -23,10 +23,8 @@ def evaluated(series: np.ndarray, breaks: np.ndarray, distances: np.ndarray) -> 
     values, panel = np.empty(len(distances)), 0
     for i in range(len(distances)):
         z = min(max(distances[i], breaks[0]), breaks[-1])
-        while z < breaks[panel]:
-            panel -= 1
-        while z > breaks[panel + 1]:
-            panel += 1
+        if not breaks[panel] <= z <= breaks[panel + 1]:
+            panel = max(int(np.searchsorted(breaks, z)) - 1, 0)
         values[i] = _value(series, breaks, panel, z)
     return values
 
@@ -39,9 +37,9 @@ def _piece(start: float, length: float, first: float, last: float, breaks: np.nd
     slope = (last - first) / length
     if start <= 0:
         z = max(min(length, breaks[-1]), breaks[0])
-        panel = max(np.searchsorted(breaks, z) - 1, 0)
+        panel = max(int(np.searchsorted(breaks, z)) - 1, 0)
         return first * _value(series[1], breaks, panel, z) + slope * _value(series[2], breaks, panel, z)
-    panel, done, result, k = max(np.searchsorted(breaks, start) - 1, 0), 0.0, 0.0, series[0]
+    panel, done, result, k = max(int(np.searchsorted(breaks, start)) - 1, 0), 0.0, 0.0, series[0]
     while done < length and panel < len(k):
         step = min(length, breaks[panel + 1] - start) - done
         share = step / (breaks[panel + 1] - breaks[panel])

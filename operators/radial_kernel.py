@@ -26,13 +26,13 @@ class RadialKernel:
         self.horizon = profile.horizon if profile.horizon <= length else math.inf
         slope = profile.outer.times(1 - dim, -1).up_to(4 * length if self.horizon == math.inf else math.inf)
         changes = abs(slope.times(1).values[:, 0])
-        is_rising = self.horizon == math.inf and changes[0] < 1e-3 * changes[-1]
+        is_rising = self.horizon == math.inf and 1e3 * changes[0] < changes.max() < 2 * changes[-1]
         self.k: Panels = slope.integral(0 if is_rising else -1)
-        self.beta = float(np.clip(slope.power(0) + 1, -dim, 2 - dim)) or -1e-2  # a logarithm is like a small power
+        self.beta = float(np.clip(slope.power(0) + 1, -dim, 1.99 - dim))  # a logarithm is like a small power
         self._potentials: dict[tuple[int, int], Potential] = {}
 
     def __call__(self, distance: np.ndarray) -> np.ndarray:
-        return evaluated(self._series[0], self.k.breaks, np.ravel(distance)).reshape(np.shape(distance))
+        return evaluated(self.k.series, self.k.breaks, np.ravel(distance)).reshape(np.shape(distance))
 
     def blocks(
         self, cells: Cells, members: np.ndarray, starts: np.ndarray, pairs: np.ndarray, tolerance: float

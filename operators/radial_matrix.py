@@ -63,5 +63,16 @@ def _is_sparse(cells: Cells, kernel: RadialKernel, tolerance: float) -> bool:
     return bool(counts.mean() < _MOST_NEIGHBOURS and _NOISE * most < tolerance * least)
 
 
-def bytes_per_unknown(profile: Profile, unknowns: float, volume: float) -> float:
-    return 30_000.0
+def bytes_per_unknown(profile: Profile, unknowns: float, volume: float, tolerance: float) -> float:
+    """On an even mesh of triangles, as measured on discs.
+
+    Where γ jumps by too much for the far field, each cell is near to a ring of others, if the domain holds it.
+    """
+    h = math.sqrt(volume / unknowns)
+    neighbours = 2 * math.pi * (min(profile.horizon / h, 1e9) + 2) ** 2
+    if neighbours < _MOST_NEIGHBOURS:
+        return 5000 + 5 * neighbours
+    _, radii, jumps = profile.bends.T
+    shares = np.minimum(jumps * (2 * h) ** 3.5 * radii**0.5 / (300 * tolerance * profile.strength(h / 4)), 1)
+    rings = 1250 * float(shares @ (radii / h * np.exp(-2 * radii**2 / volume)))
+    return 12_000 + min(rings, 16 * unknowns)

@@ -8,8 +8,6 @@ from scipy import fft
 from .radial_kernel import RadialKernel
 from .tree import Tree, ranges
 
-_CAUTION = 1.0  # on the estimate of a far pair's error, as calibrated against dense matrices
-
 
 def resolved_pairs(tree: Tree, kernel: RadialKernel, order: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """As `Tree.pairs`, with far pairs split until polynomials of this order fit the kernel between them.
@@ -39,7 +37,7 @@ def _distances(tree: Tree, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fits(tree: Tree, pairs: np.ndarray, kernel: RadialKernel, order: int, tolerance: float) -> np.ndarray:
-    """Whether k's Chebyshev series over each pair's distances falls as a power's does, or else ends in harmless terms."""
+    """Whether k's Chebyshev series over each pair's distances falls as a power's does, or ends in harmless terms."""
     gap, reach = _distances(tree, pairs)
     _, chosen, kinds = np.unique(np.log(gap + 1j * reach).round(9), return_index=True, return_inverse=True)
     gap, reach, radius = gap[chosen], reach[chosen], tree.radius[pairs[chosen]].max(axis=1)
@@ -50,4 +48,4 @@ def _fits(tree: Tree, pairs: np.ndarray, kernel: RadialKernel, order: int, toler
     usual = rate**-degree * np.ptp(values, axis=1) + 1e-14 * abs(values).max(axis=1)
     # What is missed is a ring of waves about as long as radius / order, to be held against the symbol there.
     missed = tail * radius**tree.dim * (middle / radius) ** ((tree.dim - 1) / 2)
-    return ((tail <= usual) | (_CAUTION * missed <= tolerance * kernel.profile.strength(radius / order)))[kinds]
+    return ((tail <= usual) | (missed <= tolerance * kernel.profile.strength(radius / order)))[kinds]

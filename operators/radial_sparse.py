@@ -1,8 +1,8 @@
 """The sparse matrix of a kernel whose horizon spans few triangles, straight from pairs of edges.
 
-Beyond the horizon the K with ΔK = k is a logarithm, whose Laplacian is a point mass. So the operator is a multiple of the
-ordinary stiffness matrix, less Σ j(φ) j'(ψ) ∬ K̃ over pairs of edges, where j is the jump of the normal derivative and
-K̃, which is K less that logarithm, vanishes beyond the horizon.
+Beyond the horizon the K with ΔK = k is a logarithm, whose Laplacian is a point mass. So the operator is a multiple of
+the ordinary stiffness matrix, less Σ j(φ) j'(ψ) ∬ K̃ over pairs of edges, where j is the jump of the normal derivative
+and K̃, which is K less that logarithm, vanishes beyond the horizon.
 """
 
 import math

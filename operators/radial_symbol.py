@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from scipy import special
 
-from .panels import Panels
+from .panels import Panels, graded
 from .radial_profile import Profile
 
 SPHERE = {1: 2, 2: 2 * np.pi, 3: 4 * np.pi}
@@ -42,7 +42,7 @@ def exact_symbol(profile: Profile, eigenvalues: np.ndarray) -> np.ndarray:
 
     fit = None
     if len(xi) > 1 and len(xi) > 128 * (1 + np.log2(xi[-1] / xi[0])):
-        fit = Panels.fitted(direct, xi[0], 1.01 * xi[-1], accuracy=1e-8, most=len(xi) / 64)
+        fit = Panels.fitted(direct, graded(xi[0], 1.01 * xi[-1]), accuracy=1e-8, most=len(xi) / 64)
     if len(xi):
         result[is_positive] = (fit or direct)(xi)[places]
     return result
