@@ -8,7 +8,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from nonlocalx.core.cache import cache_folder
 from nonlocalx.core.errors import log
@@ -40,6 +40,11 @@ def compiled[F: Callable[..., Any]](function: F) -> F:
     except RuntimeError:  # numba found no folder that it may write to
         numba.config.CACHE_DIR = str(cache_folder("numba"))
         return jit(function)
+
+
+def inlined[F: Callable[..., Any]](function: F) -> F:
+    """For a small part of a compiled loop, which a call would slow down or keep from vectorising."""
+    return register_jitable(forceinline=True, error_model="numpy", fastmath=True, _nrt=False)(function)
 
 
 MOST_POINTS = 16

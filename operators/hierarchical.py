@@ -5,20 +5,31 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
+from nonlocalx.core.parallel import notice
+
 from .cells import Cells
 from .compiled import compiled
 from .far_field import FarField
 from .kernel import GradientKernel
 from .shell import dense_matrix, shell_matrix
 from .strips import Strips
-from .thin import require_accurate, require_quick, thinness
+from .thin import require_accurate, require_quick, require_solid, thinness
 from .tree import Tree
 
 _MOST_DENSE_CELLS = 400
+_LEAST_SOLID_TOLERANCE = 1e-8  # on tetrahedra each further digit doubles the time
 
 
 def kernel_matrix(cells: Cells, kernel: GradientKernel, tolerance: float, dense: bool | None) -> PETSc.Mat:
-    """The matrix of ∬ k(x − y) ∇u(y)·∇v(x)."""
+    """The matrix of ∬ k(x − y) ∇u(y)·∇v(x).
+
+    On tetrahedra a solution's relative error in the energy norm is some 10 to 50 times `tolerance`.
+    """
+    if cells.dim == 3:
+        require_solid(cells)
+        if tolerance < _LEAST_SOLID_TOLERANCE:
+            notice(cells.comm, f"on tetrahedra, a tolerance under {_LEAST_SOLID_TOLERANCE:g} counts as that")
+            tolerance = _LEAST_SOLID_TOLERANCE
     if len(cells) <= _MOST_DENSE_CELLS if dense is None else dense:
         require_accurate(cells, kernel.beta, lambda cell: np.arange(len(cells)))
         tolerance = tolerance / 10 if cells.dim == 3 else min(tolerance, 1e-11)  # digits are dear on tetrahedra
@@ -87,7 +98,8 @@ def _order(cells: Cells, kernel: GradientKernel, tolerance: float) -> int:
     Its error jumps where large boxes meet. A small or thin cell there feels that the more, the smoother the kernel is.
     """
     if cells.dim == 3:
-        return min(max(math.ceil(-1.65 * math.log10(tolerance) - 1.3), 4), 12)
+        digits = math.log10(np.average(thinness(cells) ** 2, weights=cells.volumes) ** 0.5 / tolerance)
+        return min(max(math.ceil(1.65 * digits + kernel.beta / 2 - 0.5), 4), 12)
     sizes = cells.volumes ** (1 / cells.dim)
     spread = cells.volumes.sum() ** (1 / cells.dim) / sizes.min()
     digits = -math.log10(tolerance) + max(kernel.beta + cells.dim - 1, 0) * min(math.log10(spread), 6) / 2

@@ -7,10 +7,9 @@ that |z|^β is the Laplacian of |z|^γ / (γ (γ + 1)), γ = β + 2, so the dive
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
 from .cells import Cells
-from .compiled import compiled, raise_to
+from .compiled import compiled, inlined, raise_to
 from .faces import face_means
 
 _TILE = 64  # cells are described this many at a time, quantity by quantity, so that loops over them vectorise
@@ -20,10 +19,9 @@ _CENTRE, _CORNERS, _SQUARES, _M, _FOURTH, _VOLUME, _REACH, _QUANTITIES = (
     _TILE * k for k in (0, 3, 12, 16, 22, 23, 24, 25)
 )
 _USUAL_TOLERANCE = 1e-5
-_USUAL_REACH = 1.25  # at that tolerance, in units of the distance from the centroid to the farthest corner
-_USUAL_ACCURACY = 3e-3  # of a mean between faces, at that tolerance
-
-_inlined = register_jitable(forceinline=True, fastmath=True, error_model="numpy")  # or the loop would not vectorise
+_USUAL_REACH = 1.1  # at that tolerance, in units of the distance from the centroid to the farthest corner
+_REACHES = 1.05, 6  # cells that touch are always close, and the expansion has eight digits at the farthest
+_USUAL_ACCURACY = 1e-3  # of a mean between faces, at that tolerance
 
 
 def tetrahedron_blocks(
@@ -38,8 +36,9 @@ def tetrahedron_blocks(
 ) -> None:
     """See `Kernel.blocks`. The greater a member's `thinness`, the more exact are its integrals."""
     corners, volumes = cells.corners[members], cells.volumes[members]
-    strictness = _USUAL_TOLERANCE / tolerance * thinness ** (3 + beta / 2)
-    reaches, accuracies = np.maximum(_USUAL_REACH * strictness ** (1 / 7), 1.1), _USUAL_ACCURACY / strictness
+    # A cell's share of the accuracy of a pair. The faces of a thin one cancel, less so if the kernel is singular.
+    shares = (tolerance / _USUAL_TOLERANCE) ** 0.5 / thinness ** (1.2 + min(beta + 2, 0) / 2)
+    reaches, accuracies = np.clip(_USUAL_REACH / shares**0.25, *_REACHES), _USUAL_ACCURACY**0.5 * shares
     areas = np.ascontiguousarray(cells.slopes[:, members, 0].transpose(1, 2, 0)) * (3 * volumes[:, None, None])
     faces = cells.faces[members]
     places, at = np.empty(faces.max() + 1, np.int32), 0
@@ -121,7 +120,7 @@ def _expand(rows: np.ndarray, columns: np.ndarray, beta: float, block: np.ndarra
     return close[:count]
 
 
-@_inlined
+@inlined
 def _quantities(tile: np.ndarray, j: int) -> tuple[float, ...]:
     T = _TILE
     return (
@@ -132,7 +131,7 @@ def _quantities(tile: np.ndarray, j: int) -> tuple[float, ...]:
     )
 
 
-@_inlined
+@inlined
 def _moments(cell: tuple[float, ...], x: float, y: float, z: float) -> tuple[Any, ...]:
     """With a = (x, y, z)·u and b = |u|² for u in the cell: the means of b, a², ab, a³, a²b and a⁴, and M (x, y, z)."""
     p, q = x * cell[3] + y * cell[4] + z * cell[5], x * cell[6] + y * cell[7] + z * cell[8]
@@ -188,7 +187,7 @@ def _face_pairs(
     pairs, wanted, count = np.empty((numbers.size, 2), np.int32), np.empty(numbers.size), 0
     for at in range(len(close)):
         i, j = close[at, 0], close[at, 1]
-        accuracy = min(accuracies[i], accuracies[j]) * _cancellation(corners, i, j)
+        accuracy = accuracies[i] * accuracies[j] * _cancellation(corners, i, j)
         for k in range(4):
             for n in range(4):
                 a, b = places[faces[i, k]], places[faces[j, n]]
@@ -201,7 +200,7 @@ def _face_pairs(
     return table, pairs[:count], wanted[:count], numbers
 
 
-@compiled
+@inlined
 def _cancellation(corners: np.ndarray, i: int, j: int) -> float:
     """About what share of its terms the sum over the faces of two cells leaves."""
     one = two = apart = 0.0

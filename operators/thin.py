@@ -9,13 +9,16 @@ from nonlocalx.core.errors import InputError
 from .cells import Cells
 from .tree import Tree
 
-_STOUT = {2: 10, 3: 4}  # the tolerances of the integrals and of the far field are calibrated up to this aspect ratio
+_STOUT = {2: 10, 3: 2.5}  # the tolerances of the integrals and of the far field are calibrated up to this aspect ratio
 _NOISE = 2e-15  # of the mean over two edges, as calibrated against the same meshes turned by an angle
 _MOST_ERROR = 1e-2  # in the worst direction of the matrix; a solution's error is several times less
 _MOST_LOCAL_ERROR = 0.1  # in however small a part of the domain: the matrix must stay well within positive definite
 _SUSPECTS = 32  # the rounding errors are estimated for so many of the worst cells
 _USUAL_PAIRS = 500  # for each cell: a mesh without thin cells has fewer pairs of near cells
 _MOST_PAIRS = 6e7  # beyond the usual: about two minutes
+_MOST_SLIVER = 1e4  # the aspect ratio of a tetrahedron up to which its integrals keep their accuracy
+_MOST_FLATNESS = 2e7  # the sum over tetrahedra of (longest side / shortest side)², beyond the usual: about five minutes
+_USUAL_FLATNESS = 10  # for each tetrahedron
 
 
 def thinness(cells: Cells, members: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -23,6 +26,20 @@ def thinness(cells: Cells, members: np.ndarray | slice = slice(None)) -> np.ndar
     if cells.dim == 1:
         return np.ones(len(cells))[members]
     return np.maximum(cells.lengths[members] / cells.heights[members] / _STOUT[cells.dim], 1)
+
+
+def require_solid(cells: Cells) -> None:
+    """Refuse tetrahedra so thin that their integrals would be inexact, or would take many minutes.
+
+    Faces that lie on each other with a narrow gap are cut into pieces as small as the gap.
+    """
+    aspects = cells.lengths / cells.heights
+    if aspects.max() > _MOST_SLIVER:
+        raise _refusal(cells, int(aspects.argmax()), "rounding would spoil their integrals")
+    sides = (cells.corners[:, i] - cells.corners[:, j] for i in range(4) for j in range(i))
+    flatness = cells.lengths**2 / np.min([np.einsum("ci,ci->c", side, side) for side in sides], axis=0)
+    if flatness.sum() > _MOST_FLATNESS + _USUAL_FLATNESS * len(cells):
+        raise _refusal(cells, int(flatness.argmax()), "their integrals would take many minutes")
 
 
 def require_quick(cells: Cells, tree: Tree, near: np.ndarray) -> None:
@@ -63,9 +80,10 @@ def _rounding_error(cells: Cells, beta: float, neighbours: Callable[[int], np.nd
 
 
 def _refusal(cells: Cells, worst: int, fault: str) -> InputError:
-    x, y = cells.corners[worst].mean(axis=0)
+    place = ", ".join(f"{x:.6g}" for x in cells.corners[worst].mean(axis=0))
+    kind = "triangles" if cells.dim == 2 else "tetrahedra"
     return InputError(
-        f"domain: the mesh has triangles too thin for the fractional Laplacian, such as the one at ({x:.6g}, {y:.6g}) "
+        f"domain: the mesh has {kind} too thin for the fractional Laplacian, such as the one at ({place}) "
         f"with the aspect ratio {cells.lengths[worst] / cells.heights[worst]:.0f}: {fault}; "
         "use less grading, or cells whose length is closer to their width"
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from .cells import Cells
 
-_LEAF = {1: 8, 2: 32, 3: 256}  # a box with more cells than this is split
+_LEAF = {1: 8, 2: 32, 3: 192}  # a box with more cells than this is split
 _GAP = {1: 0.7, 2: 0.4, 3: 0.3}  # boxes are far when this fraction of the larger one's width lies between them
 
 
