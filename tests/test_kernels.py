@@ -185,14 +185,15 @@ def test_iterations_stay_bounded(name):
         (lambda r: np.sqrt(1 - r), "not finite"),
         (lambda r: 0 * r, "zero everywhere"),
         (lambda r: r**-4.0, "too singular"),
-        (lambda r: np.exp(-r) / abs(r - 0.3 * np.pi) ** 1.5, "(too singular|not finite)"),
+        (lambda r: np.exp(-r) / abs(r - 0.3 * np.pi) ** 1.5, "a pole"),
+        (lambda r: np.exp(-r) / abs(r - 0.5), "too singular at r = 0.5"),
         (lambda r: r**-20.0, "too singular"),
         (lambda r: r**-2.0, "not integrable at infinity"),
         (np.ones_like, "not integrable at infinity"),
     ],
 )
 def test_kernels_that_define_no_operator_are_refused(gamma, fault):
-    with pytest.raises(InputError, match=f"model.kernel is {fault}"):
+    with pytest.raises(InputError, match=f"model.kernel .*{fault}"):
         operator(gamma).check(2, 1.0)
 
 
