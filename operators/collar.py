@@ -33,20 +33,23 @@ class Boundary:
             self.lefts, self.lengths = number[cells.dofs[:, 0]], np.zeros(len(self.points))
             cell, end = np.nonzero(cells.fixed[cells.dofs])
             self.lengths[number[cells.dofs[cell, end]]] = cells.volumes[cell]
-            self.middles, marks, self._sizes = self.points, self.points, self.lengths
+            marks = self.middles = self.points
         else:
             is_outer = (np.bincount(cells.edges.ravel()) == 1)[cells.edges]
             self.edges = number[np.stack([cells.dofs, np.roll(cells.dofs, -1, axis=1)], axis=-1)[is_outer]]
             a, b = self.points[self.edges.T]
             self.lengths, self.middles = np.linalg.norm(b - a, axis=1), (a + b) / 2
-            marks = (a + np.arange(4)[:, None, None] / 4 * (b - a)).reshape(-1, 2)
-            self._sizes = np.tile(self.lengths, 4)
+            marks = (a + np.arange(1, 8, 2)[:, None, None] / 8 * (b - a)).reshape(-1, 2)
         self._marks = spatial.KDTree(marks, leafsize=32, compact_nodes=False)
 
     def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The distance to about the nearest point of the boundary, the size of the cells there, and that point."""
-        distances, mark = self._marks.query(points)
-        return distances, self._sizes[mark], self._marks.data[mark]
+        facet = self._marks.query(points)[1] % len(self.lengths)
+        feet, lengths = self.middles[facet], self.lengths[facet]
+        if self.dim == 2:
+            side = self.points[self.edges[facet, 1]] - self.points[self.edges[facet, 0]]
+            feet = feet + np.clip(((points - feet) * side).sum(axis=-1) / lengths**2, -0.5, 0.5)[..., None] * side
+        return np.linalg.norm(points - feet, axis=-1), lengths, feet
 
 
 class Collar:

@@ -1,8 +1,8 @@
 """The load that given values outside the domain put on a nonlocal operator."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from dolfinx import fem
@@ -15,9 +15,9 @@ from .cells import Cells, require_space
 from .collar import Boundary, Collar
 from .exterior_far import REACH, Data, Shells, not_finite, unit
 from .exterior_near import Fit, adapted
+from .fractional import FractionalLaplacian
 from .hierarchical import kernel_matrix
-from .kernel import GradientKernel
-from .nonlocal_operator import Discrete
+from .radial import RadialOperator
 
 _FINEST = {1: 1e-8, 2: 1e-6}  # no tolerance under this is affordable for the data
 _SIGHT = {1: 1 / 2000, 2: 1 / 20}  # see `Projection`; twice this if the data change, and are sampled in every stage
@@ -25,17 +25,6 @@ _NOTABLE = 2e-3  # a relative error in u of which the user is told
 _HOPELESS = 0.2  # and one that is refused
 _MOST_REBUILDS = 20
 _MOST_TIGHTENING = 1e3  # of the matrix's tolerance
-
-
-class IntegralOperator(Protocol):
-    @property
-    def tolerance(self) -> float: ...
-
-    def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete: ...
-
-    def gradient_kernel(self, dim: int) -> GradientKernel: ...
-
-    def weights(self, distances: np.ndarray, dim: int) -> np.ndarray: ...
 
 
 class Exterior:
@@ -53,7 +42,7 @@ class Exterior:
     def __init__(
         self,
         V: fem.FunctionSpace,
-        operator: IntegralOperator,
+        operator: FractionalLaplacian | RadialOperator,
         g: Callable[[np.ndarray, float], np.ndarray],
         times: Sequence[float],
         *,
@@ -154,7 +143,10 @@ class Exterior:
         # The matrix errs in proportion to the data's peak, of which a narrow feature leaves little in u.
         spike = max(abs(fit.values).max() / (fit.scale or 1) for fit in fits)
         tolerance = min(self._operator.tolerance, self._tolerance / np.clip(spike**1.5, 1, _MOST_TIGHTENING))
-        self._matrix = kernel_matrix(whole, self._kernel, tolerance, None)
+        if isinstance(self._operator, RadialOperator):
+            self._matrix = replace(self._operator, tolerance=tolerance).matrix(whole)
+        else:
+            self._matrix = kernel_matrix(whole, self._kernel, tolerance, None)
 
     def _report(self, error: float, t: float) -> None:
         when = f" at t = {t:g}" if len(self._times) > 1 else ""

@@ -99,16 +99,20 @@ class Projection:
         self._volumes = collar.volumes[cell] * abs(np.linalg.det(shape))
         self._influence = self._volumes / self._reach[cell] ** boundary.dim
         points = self._hats @ (shape @ collar.points[collar.cells[cell]])
-        self._share: np.ndarray | float = 1.0
+        self._points, self._share = points.reshape(-1, boundary.dim), np.ones((1, 1))
+        self._beyond, self._levers = np.zeros(0, dtype=int), np.zeros(0)
         if self._horizon == np.inf:
             radii = np.linalg.norm(points - boundary.centre, axis=2) / unit(boundary)
             self._share = 1 - share(np.log(np.maximum(radii, 1)))
-        else:  # what lies beyond the horizon is never looked at
-            is_cut = (collar.distances + collar.sizes > self._horizon)[cell]
-            distances, _, feet = boundary.nearest(points[is_cut])
-            pulled = np.minimum((1 - 1e-9) * self._horizon / np.maximum(distances, 1e-300), 1)
-            points[is_cut] = feet + pulled[..., None] * (points[is_cut] - feet)
-        self._points = points.reshape(-1, boundary.dim)
+            return
+        # What lies beyond the horizon is never looked at: the data go on there in a line through two points within it.
+        cut = np.flatnonzero(np.repeat((collar.distances + collar.sizes > self._horizon)[cell], len(self._hats)))
+        distances, _, feet = boundary.nearest(self._points[cut])
+        rim = (1 - 1e-9) * self._horizon
+        self._beyond, feet, distances = cut[distances > rim], feet[distances > rim], distances[distances > rim]
+        rays, back = (self._points[self._beyond] - feet) / distances[:, None], np.minimum(distances - rim, rim / 2)
+        self._points[self._beyond], self._levers = feet + rim * rays, (distances - rim) / back
+        self._points = np.concatenate([self._points, feet + (rim - back)[:, None] * rays])
 
     def _values(self, g: Data) -> np.ndarray:
         values = g(self._points)
@@ -119,6 +123,8 @@ class Projection:
                 raise not_finite(self._points[is_bad][is_outside][0])
             ends = self.collar.boundary.points
             values[is_bad] = g(ends)[KDTree(ends).query(self._points[is_bad])[1]]
+        values, within = np.split(values, [len(values) - len(self._beyond)])
+        values[self._beyond] += self._levers * (values[self._beyond] - within)
         return values.reshape(len(self._cell), -1) * self._share
 
     def _piece_errors(self, values: np.ndarray) -> np.ndarray:

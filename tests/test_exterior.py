@@ -1,5 +1,6 @@
 """Data outside the domain, against closed forms."""
 
+import itertools
 import math
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from scipy import integrate, spatial, special
+from scipy.sparse.linalg import LinearOperator, cg
 
 from nonlocalx.core.errors import InputError
 from nonlocalx.operators.cells import Cells
@@ -56,11 +58,10 @@ def against_hats(V, f):
 
 def solve(V, operator, g, source=None):
     """The nodes, and the solution there."""
-    from scipy.sparse.linalg import LinearOperator, cg
-
     cells = Cells(V)
     x, A = V.tabulate_dof_coordinates()[:, : cells.dim], operator.on(V, cells.fixed).mat
-    right = (against_hats(V, source) if source else 0) - Exterior(V, operator, lambda p, t: g(p), [0]).load(0)
+    exterior = Exterior(V, operator, lambda p, t: g(p), [0], matrix=A)
+    right = (against_hats(V, source) if source else 0) - exterior.load(0)
     right[cells.fixed] = 0
     a, b = A.createVecs()
 
@@ -150,7 +151,7 @@ def test_the_poisson_kernel_of_an_interval(g, breaks):
     def density(y):
         return ((1 - at**2) / (y**2 - 1)) ** s * (g(y) / (y - at) + g(-y) / (y + at)) * math.sin(math.pi * s) / math.pi
 
-    exact = sum(integrate.quad(density, a, b)[0] for a, b in zip(ends, ends[1:], strict=False))
+    exact = sum(integrate.quad(density, a, b)[0] for a, b in itertools.pairwise(ends))
     exact += integrate.quad(lambda t: density(math.exp(t)) * math.exp(t), math.log(100), 100)[0]
     assert u[node] == pytest.approx(exact, rel=3e-4)
 
@@ -193,6 +194,12 @@ def test_only_data_within_the_horizon_count(dim):
 
     V = intervals(np.linspace(-1, 1, 201)) if dim == 1 else squares(np.linspace(-1, 1, 21))
     assert error(V, operator, bowl, lambda x: np.full(len(x), 2 * dim), g) < (5e-5, 6e-3)[dim - 1]
+
+
+@pytest.mark.parametrize("horizon", [0.02, 1.0])
+def test_a_plane_stays_whatever_the_horizon(horizon):
+    V, operator = squares(np.linspace(-1, 1, 13)), RadialOperator(None, 0.3, horizon, 1e-5)
+    assert error(V, operator, lambda x: x[:, 0] + 2) < 1e-4
 
 
 def test_the_collar_fills_a_slit_whose_sides_do_not_match():
