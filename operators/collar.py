@@ -90,7 +90,7 @@ def _ladders(boundary: Boundary, reach: float, largest: float) -> np.ndarray:
     """Points that leave each end of each interval in growing steps."""
     ends, seeds = boundary.points[:, 0], []
     gaps = np.diff(ends, prepend=-np.inf, append=np.inf)
-    for end, (x, step) in enumerate(zip(ends, boundary.lengths, strict=True)):
+    for end, (x, step) in enumerate(zip(ends.tolist(), boundary.lengths.tolist(), strict=True)):
         side = -1 if end in boundary.lefts else 1
         room, step, distance = gaps[end + (side > 0)] / 2, min(step, largest), 0.0
         while distance < 1.1 * reach and distance + 1.3 * step < room:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import anywhere, joined, notice
@@ -36,7 +37,7 @@ class Exterior:
     Args:
         g: From points, one a row, and a time to the values. It gives NaN where it is undefined.
         times: Those at which g is looked at beforehand. The collar is mended if g needs that at another.
-        matrix: The operator's on V, if it is at hand; else it may have to be made once more.
+        matrix: The operator's on V, if it is at hand; else it is made once more.
     """
 
     def __init__(
@@ -55,7 +56,6 @@ class Exterior:
         if not cells.fixed.any():
             raise InputError("model.exterior: a periodic domain has no outside; leave out one of the two")
         self._g, self._times, self._operator = g, list(times) or [0.0], operator
-        self._V, self._inner_matrix = V, matrix
         self._boundary = boundary = Boundary(cells)
         self._kernel = operator.gradient_kernel(cells.dim)
         self._tolerance = max(min(operator.tolerance, 1e-4) / (100 if cells.dim == 1 else 1), _FINEST[cells.dim])
@@ -65,10 +65,12 @@ class Exterior:
             self._shells = Shells(cells, boundary, lambda r: operator.weights(r, cells.dim), self._tolerance)
             for t in self._times:
                 data = self._data(t)
-                self._report(self._shells.pull(data, abs(data(boundary.points)).max(), scout=True)[1], t)
+                self._report(self._shells.pull(data, float(abs(data(boundary.points)).max()), scout=True)[1], t)
         reach = 1.02 * np.hypot(REACH, 1) * unit(boundary) if self._shells else horizon
         self._collar = Collar(boundary, reach, horizon / 4)
         self._build()
+        self._extend = _harmonic_extension(cells)
+        self._inner_matrix = operator.on(V, cells.fixed[cells.own]).mat if matrix is None else matrix
 
     def load(self, t: float) -> np.ndarray:
         """On the owned unknowns. The entries of those on the boundary mean nothing."""
@@ -80,24 +82,18 @@ class Exterior:
             self._rebuilds += 1
             self._build()
             fit = self._projection.fit(data)
-        values = np.zeros(self._size)
-        values[self._numbers] = fit.values
+        # G is continued smoothly inside, and that is taken off again by the solver's own matrix. The errors of either
+        # matrix then never meet the steep edge of G, and a constant stays exactly.
+        inside = self._extend(fit.values[boundary.place])
+        values = np.concatenate([inside[~cells.fixed], fit.values])
         load = joined(cells.comm, _product(self._matrix, values[self._own]))[self._merged[cells.own]]
-        if level := self._level(t):
-            load -= level * self._image_of_one
+        load -= _product(self._inner_matrix, ((inside + self._level(t)) * ~cells.fixed)[cells.own])
         error = _error(fit)
         if self._shells:
-            pull, far_error = self._shells.pull(data, max(fit.scale, abs(data(boundary.points)).max()))
+            pull, far_error = self._shells.pull(data, max(fit.scale, float(abs(data(boundary.points)).max())))
             load, error = load - pull, max(error, far_error)
         self._report(error, t)
         return load
-
-    @cached_property
-    def _image_of_one(self) -> np.ndarray:
-        """Of the function that is 1 at the inner nodes. With the solver's own matrix, a constant stays exactly."""
-        fixed = self._cells.fixed[self._cells.own]
-        matrix = self._operator.on(self._V, fixed).mat if self._inner_matrix is None else self._inner_matrix
-        return _product(matrix, ~fixed)
 
     def _given(self, points: np.ndarray, t: float) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -133,18 +129,19 @@ class Exterior:
         inner = np.flatnonzero(~cells.fixed)
         self._merged = np.empty(cells.size, dtype=np.int64)
         self._merged[inner], self._merged[boundary.nodes] = np.arange(len(inner)), len(inner) + boundary.place
-        self._size, self._numbers = len(inner) + len(collar.points), slice(len(inner), None)
+        size = len(inner) + len(collar.points)
         rank, ranks = cells.comm.rank, cells.comm.size
-        self._own = slice(self._size * rank // ranks, self._size * (rank + 1) // ranks)
+        self._own = slice(size * rank // ranks, size * (rank + 1) // ranks)
         points = np.concatenate([boundary.vertices[inner], collar.points])
         both = np.concatenate([self._merged[cells.dofs], len(inner) + collar.cells])
         whole = Cells.of_arrays(cells.comm, points, both, self._own)
-        whole.fixed = np.zeros(self._size, dtype=bool)
+        whole.fixed = np.zeros(size, dtype=bool)
         # The matrix errs in proportion to the data's peak, of which a narrow feature leaves little in u.
         spike = max(abs(fit.values).max() / (fit.scale or 1) for fit in fits)
         tolerance = min(self._operator.tolerance, self._tolerance / np.clip(spike**1.5, 1, _MOST_TIGHTENING))
         if isinstance(self._operator, RadialOperator):
-            self._matrix = replace(self._operator, tolerance=tolerance).matrix(whole)
+            # Its rules are calibrated for functions that vanish outside the domain, not for data that fill the horizon.
+            self._matrix = replace(self._operator, tolerance=tolerance / 10).matrix(whole)
         else:
             self._matrix = kernel_matrix(whole, self._kernel, tolerance, None)
 
@@ -157,6 +154,22 @@ class Exterior:
         if error > _NOTABLE and not self._is_told:
             self._is_told = True
             notice(self._cells.comm, f"{fault}: u may be off by {error:.0e} of the data's size; {remedy}")
+
+
+def _harmonic_extension(cells: Cells) -> Callable[[np.ndarray], np.ndarray]:
+    """From values at the nodes of the boundary to values at all nodes."""
+    slopes, corners = cells.slopes[:, :, 0], cells.dim + 1
+    entries = np.einsum("c,kci,kcj->cij", cells.volumes, slopes, slopes).ravel()
+    places = np.repeat(cells.dofs, corners, axis=1).ravel(), np.tile(cells.dofs, corners).ravel()
+    rows = sparse.csr_array((entries, places))[~cells.fixed]
+    solve, coupling = splu(rows[:, ~cells.fixed].tocsc()).solve, rows[:, cells.fixed]
+
+    def extend(given: np.ndarray) -> np.ndarray:
+        values = np.empty(cells.size)
+        values[cells.fixed], values[~cells.fixed] = given, -solve(coupling @ given)
+        return values
+
+    return extend
 
 
 def _product(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:

@@ -211,8 +211,9 @@ def _directions(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _polynomials(x: np.ndarray) -> np.ndarray:
-    degree = _ORDER - 1
-    return chebyshev.chebvander(x[:, 0], degree) if x.shape[1] == 1 else chebyshev.chebvander2d(*x.T, [degree] * 2)
+    if x.shape[1] == 1:
+        return chebyshev.chebvander(x[:, 0], _ORDER - 1)
+    return chebyshev.chebvander2d(x[:, 0], x[:, 1], [_ORDER - 1] * 2)
 
 
 def _hat_moments(cells: Cells, boundary: Boundary) -> np.ndarray:

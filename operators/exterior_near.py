@@ -77,7 +77,7 @@ class Projection:
             is_rough = (errors > tolerance / 4) & (level < _MOST_SPLITS[corners - 1])
             is_rough[np.argsort(-errors)[(room + 1) // 2 :]] = False
             done.append((cell[~is_rough], shape[~is_rough]))
-            sizes, room = sizes + masses[:, ~is_rough].sum(axis=1), room - is_rough.sum()
+            sizes, room = sizes + masses[:, ~is_rough].sum(axis=1), room - int(is_rough.sum())
             if not is_rough.any():
                 break
             cell, shape = self._halves(cell[is_rough], shape[is_rough])
@@ -150,7 +150,7 @@ class Projection:
         # Beside the domain, no cell need be finer than those within it.
         errors[collar.sizes < 2.5 * collar.spacings / np.maximum(collar.distances / collar.spacings, 1) ** 2] = 0
         scale = min(abs(data).max(), self._influence @ (abs(data) @ self._weights))
-        return Fit(values, scale, errors, self._piece_errors(data))
+        return Fit(values, float(scale), errors, self._piece_errors(data))
 
 
 def adapted(collar: Collar, horizon: float, samples: Sequence[Data], tolerance: float, sight: float) -> Projection:
