@@ -12,6 +12,8 @@ from .compiled import compiled
 from .kernel import GradientKernel, Kernel
 from .tree import Tree
 
+_MOST_UNTHREADED = 2**18  # multiplications; for more OpenBLAS starts threads, which crawl if the cores are busy
+
 
 class _Nesting(NamedTuple):
     """A rank's leaves with their ranges of modes, and its links from child to parent with their changes of basis."""
@@ -65,7 +67,7 @@ class FarField:
         for forward in (not transpose,) if self._is_causal else (True, False):
             targets, sources = self._pairs.T if forward else self._pairs.T[::-1]
             if self._turns:
-                _couple_turned(moments, sources, targets, *couplings, forward, self._scales, *self._turns, fields)
+                _couple_turned(moments, sources, targets, *couplings, forward, self._scales, self._turns, fields)
             else:
                 _couple(moments, sources, targets, *couplings, forward, self._scales, self._constants, fields)
         _downward(self._summed(fields), self._nesting, y)
@@ -275,17 +277,16 @@ def _couple_turned(
     couplings: np.ndarray,
     forward: bool,
     scales: np.ndarray,
-    turns: np.ndarray,
-    places: np.ndarray,
-    signs: np.ndarray,
+    symmetries: tuple[np.ndarray, ...],
     fields: np.ndarray,
 ) -> None:
     """As `_couple`, in 3D, where pairs share a coupling once they are turned."""
-    rank = moments.shape[2]
-    batch, image = np.empty((64 * 3, rank)), np.empty((64 * 3, rank))
+    rank, (turns, places, signs) = moments.shape[2], symmetries
+    most = max(_MOST_UNTHREADED // (3 * rank**2), 4)
+    batch, image = np.empty((3 * most, rank)), np.empty((3 * most, rank))
     for kind in range(len(couplings)):
-        for first in range(runs[kind], runs[kind + 1], 64):
-            count = min(64, runs[kind + 1] - first)
+        for first in range(runs[kind], runs[kind + 1], most):
+            count = min(most, runs[kind + 1] - first)
             for i in range(count):
                 source, turn = sources[first + i], turns[first + i]
                 for k in range(rank):

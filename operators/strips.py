@@ -71,22 +71,26 @@ def _between_unknowns(
     row_of, column_of = np.empty(size, np.int64), np.empty(size, np.int64)
     rows, columns = _numbered(own, dofs, row_of), _numbered(others, dofs, column_of)
     entries, fields = np.zeros((len(columns), len(rows))), np.empty((3 * len(rows), 64))
+    field = np.empty((3, len(rows)))
     for first in range(0, len(others), 64):
         width = min(64, len(others) - first)
         fields[:] = 0
         for i, cell in enumerate(own):
             for k in range(4):
                 for axis in range(3 if dofs[cell, k] >= 0 else 0):
-                    at, slope = 3 * row_of[dofs[cell, k]] + axis, slopes[cell, k, axis]
+                    at, slope = np.uint64(3 * row_of[dofs[cell, k]] + axis), slopes[cell, k, axis]
                     for j in range(width):
                         fields[at, j] += slope * block[i, np.uint64(first + j)]
         for j in range(width):
             cell = others[first + j]
+            for i in range(len(rows)):
+                for axis in range(3):
+                    field[axis, i] = fields[3 * i + axis, j]
             for k in range(4):
                 if dofs[cell, k] >= 0:
                     at, x, y, z = column_of[dofs[cell, k]], slopes[cell, k, 0], slopes[cell, k, 1], slopes[cell, k, 2]
                     for i in range(len(rows)):
-                        entries[at, i] += x * fields[3 * i, j] + y * fields[3 * i + 1, j] + z * fields[3 * i + 2, j]
+                        entries[at, i] += x * field[0, i] + y * field[1, i] + z * field[2, i]
     return rows, columns, entries
 
 

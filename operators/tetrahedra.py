@@ -45,12 +45,14 @@ def tetrahedron_blocks(
     for row, column in pairs:
         a, b = (slice(starts[group], starts[group + 1]) for group in (row, column))
         block = out[at : at + len(volumes[a]) * len(volumes[b])].reshape(len(volumes[a]), -1)
-        close = _expand(*(_described(corners[k], volumes[k], reaches[k]) for k in (a, b)), beta, block)
+        rows, columns = (_described(corners[k], volumes[k], reaches[k]) for k in (a, b))
+        close = _expand(rows, columns, beta, block)
         at += block.size
         if len(close):
             close += [a.start, b.start]
-            *wanted, numbers = _face_pairs(corners, faces, accuracies, close, a.start, a.stop, places)
-            _sum_faces(face_means(*wanted, beta + 2), numbers, areas, close, a.start, b.start, beta, block)
+            table, needed, wanted, numbers = _face_pairs(corners, faces, accuracies, close, a.start, a.stop, places)
+            means = face_means(table, needed, wanted, beta + 2)
+            _sum_faces(means, numbers, areas, close, a.start, b.start, beta, block)
 
 
 @compiled

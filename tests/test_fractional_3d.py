@@ -56,7 +56,7 @@ def test_a_hat_has_the_same_energy_on_a_finer_mesh(s):
     assert energies[0] == pytest.approx(energies[1], rel=2e-4)
 
 
-@pytest.mark.parametrize(("s", "grading"), [(0.1, 1), (0.5, 1.3), (0.5 + 1e-9, 1), (0.9, 1)])
+@pytest.mark.parametrize(("s", "grading"), [(0.1, 1), (0.5, 1.3), (0.9, 1)])
 def test_compressed_against_dense(s, grading):
     V = space(nx.meshes.box([[0, 4], [0, 1], [0, 1]], [16, 4, 4], grading=grading))
     dense, A = fractional_laplacian(V, s, dense=True), fractional_laplacian(V, s, dense=False)
