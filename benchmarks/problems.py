@@ -19,14 +19,14 @@ DUNE = nx.Fowler(viscosity=0.1, initial="exp(-50*(x + 0.2)^2)")
 DUNE_STEP, SQUARE = 0.001, [[0, 1], [0, 1]]
 
 
-def timed(equation, make, small, large, time=None):
+def timed(equation, make, small, large, time=None, **options):
     """Set-up, solve and summary on the large mesh, after the same on the small one."""
-    nx.solve(equation, make(small), time)
+    nx.solve(equation, make(small), time, **options)
     start = perf_counter()
     mesh = make(large)
     MPI.COMM_WORLD.barrier()
     meshed = perf_counter()
-    u = nx.solve(equation, mesh, time)
+    u = nx.solve(equation, mesh, time, **options)
     return u.summary | {
         "seconds": perf_counter() - meshed,
         "mesh": meshed - start,
@@ -108,6 +108,27 @@ def beside_terms(size, kind):
     else:
         equation = nx.FractionalPoisson(s=0.4, source=1, convection=["5*u", "0"])
     return timed(equation, nx.meshes.disc, 0.1, size)
+
+
+def ball(size):
+    run = timed(nx.FractionalPoisson(s=0.75, source=1), nx.meshes.ball, 0.25, size)
+    exact = math.pi**1.5 * math.gamma(1.5) / (4**0.75 * math.gamma(2.25) * math.gamma(3.25))
+    return run | {"error": (exact - run["integral"]) ** 0.5}
+
+
+def horizon(size):
+    return timed(nx.FractionalPoisson(s=0.75, horizon=0.2, source=1), nx.meshes.disc, 0.05, size)
+
+
+def spectral(cells):
+    equation = nx.FractionalPoisson(s=0.5, definition="spectral", source=1)
+    return timed(equation, lambda n: nx.meshes.rectangle(SQUARE, n), 16, cells)
+
+
+def periodic(cells):
+    ripples = "0.3*sin(2*pi*x)*cos(4*pi*y) + 0.1*cos(6*pi*x)"
+    equation = nx.FractionalHeat(s=0.6, diffusivity=0.01, reaction="u - u^3", initial=ripples)
+    return timed(equation, lambda n: nx.meshes.rectangle(SQUARE, n), 8, cells, nx.Time(end=5, steps=100), periodic=True)
 
 
 result = globals()[sys.argv[1]](*map(json.loads, sys.argv[2:]))

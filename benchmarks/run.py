@@ -61,7 +61,7 @@ def beside_peer(run, *arguments):
     if not OPTIONS.peer:
         return ""
     peer = measure("pynucleus.py", *arguments, python=OPTIONS.peer)
-    error = f", error {peer['error']:.4f}" if "error" in peer else ""
+    error = f", error {peer['error']:.4f}" if "error" in peer else f", ∫u = {peer['integral']:.5f}"
     return f"PyNucleus, {peer['unknowns']:,} unknowns{error}: {cost(peer)}: **{peer['seconds'] / run['seconds']:.0f}×**"
 
 
@@ -151,7 +151,28 @@ def terms():
         yield f"Fractional, disc, s = 0.4, with {kind}", f"{counts} iterations", f"on {nodes} nodes"
 
 
-BENCHMARKS = {each.__name__.replace("_", "-"): each for each in (fowler, interval, disc, p_laplace, barenblatt, terms)}
+def tenfold(name, problem, small, large):
+    """A row for the large size, and how its cost compares with that of about a tenth of the nodes."""
+    less, run = measure(problem, small), measure(problem, large)
+    nodes, seconds = (run[key] / less[key] for key in ("dofs", "seconds"))
+    beside = f"{seconds:.1f} times the time for {nodes:.1f} times the nodes of a run with {less['megabytes']:,.0f} MB"
+    return f"{name}, {run['dofs']:,} nodes", cost(run), beside
+
+
+def family():
+    yield tenfold("Fractional, ball", "ball", *BALLS)
+    yield "The same", *two_ranks("ball", BALLS[1], repeat=1)
+    run = best("horizon", 0.0175)
+    yield f"Horizon 0.2, disc, {run['dofs']:,} nodes, ∫u = {run['integral']:.5f}", cost(run), beside_peer(run, 6, 0.2)
+    yield tenfold("Horizon 0.2, disc", "horizon", 0.0175, 0.0055)
+    yield tenfold("Spectral, square", "spectral", 158, 500)
+    yield tenfold("Periodic Allen–Cahn, 100 steps", "periodic", 80, 256)
+
+
+BALLS = (0.11, 0.05)
+BENCHMARKS = {
+    each.__name__.replace("_", "-"): each for each in (fowler, interval, disc, p_laplace, barenblatt, terms, family)
+}
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("names", nargs="*", choices=BENCHMARKS, metavar="NAME", help=", ".join(BENCHMARKS))

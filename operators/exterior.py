@@ -37,7 +37,7 @@ class Exterior:
     Args:
         g: From points, one a row, and a time to the values. It gives NaN where it is undefined.
         times: Those at which g is looked at beforehand. The collar is mended if g needs that at another.
-        matrix: The operator's on V, if it is at hand; else it is made once more.
+        matrix: Gives the operator's on V, once the data have passed; else it is made once more.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class Exterior:
         g: Callable[[np.ndarray, float], np.ndarray],
         times: Sequence[float],
         *,
-        matrix: PETSc.Mat | None = None,
+        matrix: Callable[[], PETSc.Mat] | None = None,
     ) -> None:
         if V.mesh.topology.dim == 3:
             raise InputError("model.exterior works in 1D and 2D only; in 3D leave it out, for u = 0 outside the domain")
@@ -70,7 +70,7 @@ class Exterior:
         self._collar = Collar(boundary, reach, horizon / 4)
         self._build()
         self._extend = _harmonic_extension(cells)
-        self._inner_matrix = operator.on(V, cells.fixed[cells.own]).mat if matrix is None else matrix
+        self._inner_matrix = operator.on(V, cells.fixed[cells.own]).mat if matrix is None else matrix()
 
     def load(self, t: float) -> np.ndarray:
         """On the owned unknowns. The entries of those on the boundary mean nothing."""

@@ -24,7 +24,7 @@ from .implicit import Implicit
 from .local_term import Inertia
 from .term import Term
 
-_SPECTRAL_BYTES = (2500, 10_000, 30_000)
+_SPECTRAL_BYTES = (3000, 9000, 20_000)
 _BALANCED = 5e-3  # of the source's absolute integral: more than this is no error of the quadrature
 
 

@@ -44,7 +44,7 @@ class NonlocalTerm(Term):
         slopes = [scalar(unknown.derivative(applied.operand, unit)) for unit in units]
         self._slopes = {column: each for column, each in enumerate(slopes) if not isinstance(each, classes.Zero)}
         self.is_linear = not integrals and not any(map(unknown.enters, slopes))
-        self._known = outside.on(unknown.scalar_space) if outside else None
+        self._known = outside.on(unknown.scalar_space, lambda: discrete().mat) if outside else None
         self.discrete = discrete()
         self.is_symmetric = self.is_linear and self.discrete.symbol is not None and list(self._slopes) == [applied.row]
         self._image = np.empty(0)
@@ -102,7 +102,8 @@ class NonlocalTerm(Term):
         finer = Finer(unknown.scalar_space, unknown.fixed[self._rows])
         at_rest = ufl.replace(self._operand, dict.fromkeys((unknown.w, unknown.rate), ufl.zero(unknown.w.ufl_shape)))
         operand, weight = finer.sampler(exact.of(self._operand) - at_rest), exact.of(self._weight)
-        matrix, known = operator.finer(finer.V, finer.fixed), self._outside and self._outside.on(finer.V)
+        matrix = operator.finer(finer.V, finer.fixed)
+        known = self._outside.on(finer.V, lambda: matrix) if self._outside else None
 
         def load() -> np.ndarray:
             image = product(matrix, np.where(finer.fixed & (not operator.takes_values), 0.0, operand()))

@@ -1,8 +1,11 @@
 """Data outside the domain, as a known part of a nonlocal term."""
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
@@ -25,7 +28,7 @@ class Outside:
             raise InputError("model.exterior must be a formula: a function on a mesh has no values outside it")
         self.data, self._family, self._t, self._end = data, family, t, end
 
-    def on(self, V: fem.FunctionSpace) -> Vector:
+    def on(self, V: fem.FunctionSpace, matrix: Callable[[], PETSc.Mat]) -> Vector:
         """The operator applied to the data, which also hold at the boundary's nodes, at the present time."""
         from nonlocalx.operators.exterior import Exterior
 
@@ -38,7 +41,8 @@ class Outside:
             return sampled(expression, dict(zip(x, points.T, strict=True)) | {t: time}) + np.zeros(len(points))
 
         is_moving = depends_on(self.data, t) and 0 < self._end < np.inf
-        exterior = Exterior(V, self._family.integral, values, np.linspace(0, self._end, _LOOKS) if is_moving else [0.0])
+        times = np.linspace(0, self._end, _LOOKS).tolist() if is_moving else [0.0]
+        exterior = Exterior(V, self._family.integral, values, times, matrix=matrix)
         loads: dict[float, np.ndarray] = {}
 
         def load() -> np.ndarray:

@@ -103,7 +103,7 @@ class Domain:
 
     def _read(self, file: Path, equation: Equation, comm: MPI.Comm) -> Mesh:
         times = self._refinements
-        read = partial(meshes.read, file, facets=self.facets, triangles=equation.is_fractional or times > 0)
+        read = partial(meshes.read, file, facets=self.facets, triangles=equation.needs_simplices or times > 0)
         mesh: Any = on_root(comm, lambda: read(comm=MPI.COMM_SELF)) if times and comm.size > 1 else read(comm=comm)
         dim, vertices = from_root(comm, lambda: (mesh.topology.dim, mesh.topology.index_map(0).size_global))
         equation.check_dimension(dim)
