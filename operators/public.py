@@ -44,7 +44,8 @@ def fractional_laplacian(
         kernel: γ in place of `s`: a formula in r, or a function of an array of distances.
         horizon: The distance beyond which γ is zero.
         bcs: For the spectral definition, where u = 0; by default on the whole boundary. Elsewhere the flux is 0.
-        tolerance: About the relative error, in the energy norm, that compression may cause in a solution.
+        tolerance: About the relative error, in the energy norm, that compression may cause in a solution. In 3D
+            the error is 10 to 50 times this.
         dense: True asks for a dense matrix whatever the size, and False rules it out. For the default operator only.
     """
     family = Family.checked(s, definition=definition, kernel=kernel, horizon=horizon, tolerance=tolerance)

@@ -44,7 +44,7 @@ class Fractional(Equation):
     """
 
     is_fractional = True
-    bytes_per_unknown = (2500, 10000, 150_000)
+    bytes_per_unknown = (2500, 10000, 50_000)
 
     s: float | None = None
     definition: str | None = None
