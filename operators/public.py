@@ -115,6 +115,8 @@ def exterior_load(
 
     family, cells = Family.checked(s, kernel=kernel, horizon=horizon, tolerance=tolerance), fractional_cells(V)
     family.symbol_on(V)
+    if not callable(exterior):
+        raise InputError("exterior_load takes a function of the coordinates, such as lambda x: 2 + x[0]")
 
     def data(points: np.ndarray, t: float) -> np.ndarray:
         return exterior(np.pad(points, ((0, 0), (0, 3 - cells.dim))).T) + np.zeros(len(points))

@@ -12,7 +12,8 @@ from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import ConvergenceError, InputError
 from nonlocalx.core.formula import INTEGRALS
-from nonlocalx.forms.assembly import product
+from nonlocalx.core.parallel import greatest, notice
+from nonlocalx.forms.assembly import assign, product
 from nonlocalx.forms.coefficients import Coefficient, checked, evaluated, in_unknown
 from nonlocalx.forms.placeholders import Applied
 from nonlocalx.operators.family import Family
@@ -25,7 +26,8 @@ from .local_term import Inertia
 from .term import Term
 
 _SPECTRAL_BYTES = (3000, 9000, 20_000)
-_BALANCED = 5e-3  # of the source's absolute integral: more than this is no error of the quadrature
+_LEVEL, _JUMP = 1.2, 0.3  # a symbol that grows less over two decades is bounded; such a part of u's range is a jump
+_ROUNDED, _UNEVEN = 1e-6, 0.5  # of a source: a mean not worth a word, and what a mesh of one cell might leave
 
 
 @dataclass(kw_only=True)
@@ -111,6 +113,7 @@ class DiscreteFractional[E: Fractional](Implicit[E]):
 
     def __init__(self, equation: E, V: fem.FunctionSpace) -> None:
         super().__init__(equation, V)
+        self._is_told = False
         given = 1.0 if equation.diffusivity is None else equation.diffusivity
         self._weight = in_unknown(given, self.mesh, self.t, t=self.t, u=self.w)
         if extract_type(self._weight, ufl.classes.FormArgument) or extract_type(
@@ -134,18 +137,41 @@ class DiscreteFractional[E: Fractional](Implicit[E]):
         load = super().load(t)
         if not self.has_zero_mean:
             return load
-        if (abs(self.balance.sums(load)) > _BALANCED * self.balance.sums(abs(load))).any():
+        excess = (abs(self.balance.sums(load)) / (self.balance.sums(abs(load)) + 1e-300)).max()
+        what = f"a steady state needs a source whose integral is 0, and this one's is {excess:.2g} of its modulus's"
+        if excess > _UNEVEN / self.V.dofmap.index_map.size_global ** (1 / self.mesh.topology.dim):
             raise InputError(
-                "model.source: with no value given anywhere, a steady state needs a source whose integral is 0; "
-                "subtract its mean, or add a model.reaction"
+                f"model.source: with no value given anywhere, {what}; subtract its mean, or add a reaction"
             )
+        if excess > _ROUNDED and not self._is_told:
+            notice(self.comm, f"{what}; the mesh may account for that, so its mean is taken off")
+            self._is_told = True
         return load - (masses := product(self.mass, np.ones(len(load)))) * self.balance.means(load, masses)
 
     def solve_steady(self) -> np.ndarray:
         u = super().solve_steady()
         if self.has_zero_mean:
-            u -= self.balance.means(product(self.mass, u), product(self.mass, np.ones(len(u))))
+            level = 0 if self.exact is None else self.exact_values()  # the mean that it is to be compared with
+            u -= self.balance.means(product(self.mass, u - level), product(self.mass, np.ones(len(u))))
         return u
+
+    def review(self, u: np.ndarray) -> None:
+        """An integrable kernel does not smooth, so u may jump at the boundary. Continuous elements ring beside that."""
+        super().review(u)
+        symbol = self.discrete(self.equation.operator).symbol
+        if self.equation.kernel is None or symbol is None or self._is_told or self.balance.count:
+            return
+        finest = greatest(self.comm, self.system.parts.mass_diagonal ** (-2 / self.mesh.topology.dim))
+        short, shorter = symbol(finest * np.array([1, 100]))
+        assign(self.w, u)
+        step = greatest(self.comm, np.ptp(self.w.x.array[self.V.dofmap.list], axis=1))
+        if shorter < _LEVEL * short and step > _JUMP * (greatest(self.comm, u) + greatest(self.comm, -u)):
+            notice(
+                self.comm,
+                "under this integrable model.kernel u jumps, as it may at the boundary; the nodes beside the jump "
+                "overshoot on any mesh, so do not trust min and max",
+            )
+            self._is_told = True
 
     def flux(self, exact: Expr, rate: Expr) -> Expr:
         """The spectral operator takes only a zero flux."""

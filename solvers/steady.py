@@ -41,7 +41,7 @@ def require_fixed_mean(problem: "Implicit") -> None:
             if np.all(is_unmoved, axis=(0, 2))[floats].any() and not is_felt:
                 raise InputError(
                     "boundary: with no value given anywhere, and no term that depends on u itself, a steady solution "
-                    "is not unique; give a value or a reaction, or add [time]"
+                    "is not unique; give a value, or a reaction such as -integral(u)"
                 )
 
 

@@ -115,3 +115,9 @@ def test_the_matrices_in_a_program_of_ones_own():
 def test_what_is_not_supported_is_refused(keys, message):
     with pytest.raises(nx.InputError, match=message):
         nx.solve(nx.FractionalPoisson(source=1, **keys), line(8))
+
+
+def test_the_jump_that_an_integrable_kernel_leaves_gets_a_notice(caplog):
+    u = nx.solve(nx.FractionalPoisson(kernel=1, horizon=3, source=1), line(128), probes=[0.5])
+    assert u.summary["probes"] == pytest.approx([1 / 5], rel=3e-3)
+    assert "overshoot" in caplog.text

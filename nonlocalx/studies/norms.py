@@ -26,7 +26,8 @@ def against_exact(simulation: Simulation) -> dict[str, float]:
             not (equation.is_manufactured or equation.further_terms)
             and equation.diffusivity is equation.exterior is None
         )
-        if simulation.time is None and is_plain:
+        is_galerkin = problem.boundaries[0].is_closed and not equation.definition
+        if simulation.time is None and is_plain and is_galerkin:
             # By Galerkin orthogonality, a(e, e) = ∫ f u − ∫ f u_h.
             source = in_space("model.source", problem.equation.source, problem.V, problem.t)
             square = ScalarForm(source * (problem.exact - u) * error_measure(problem.V), problem.mesh)()
