@@ -1,5 +1,6 @@
 """The p-Laplacian: its flux, and the two linearisations that Newton's method uses."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import basix.ufl
@@ -21,7 +22,8 @@ def p_flux(gradient: Expr, p: Expr, epsilon: Expr | float = 1e-140) -> Expr:
 class PLaplaceForms:
     """G(w)_i = ∫ p_flux(∇w)·∇φ_i and its Jacobians, for the values that `w`, `p` and `epsilon` hold."""
 
-    def __init__(self, w: fem.Function) -> None:
+    def __init__(self, w: fem.Function, law: Callable[[Expr], tuple[Expr, Expr]] | None = None) -> None:
+        """`law` makes of the constant `p` an exponent and a factor that vary in space."""
         self.w, self._V = w, (V := w.function_space)
         mesh = V.mesh
         self.p, self.epsilon, self.is_exact = (fem.Constant(mesh, 0.0) for _ in range(3))
@@ -31,8 +33,11 @@ class PLaplaceForms:
         self._dx = cells_measure(V, self._degree)
 
         g = ufl.variable(ufl.grad(self.w))
-        flux = p_flux(g, self.p, self.epsilon)
-        self.diffusion = VectorForm(ufl.dot(flux, self._test) * self._dx, V)
+        self.exponent, self.factor = law(self.p) if law else (self.p, 1)
+        flux = self.factor * p_flux(g, self.exponent, self.epsilon)
+        self.form = ufl.dot(flux, self._test) * self._dx
+        self.diffusion = VectorForm(self.form, V)
+        self.points = basix.make_quadrature(mesh.basix_cell(), self._degree)[0]
         self.jacobian = self._bilinear(ufl.diff(flux, g))
 
     def _bilinear(self, tangent: Expr) -> fem.Form:
@@ -56,18 +61,20 @@ class DualFlux:
         element = basix.ufl.quadrature_element(V.mesh.basix_cell(), (V.mesh.geometry.dim,), degree=forms._degree)
         self.sigma = fem.Function(fem.functionspace(V.mesh, element))
         self.origin, self.step = fem.Function(V), fem.Function(V)
-        self.jacobian = forms._bilinear(self._tangent(ufl.grad(forms.w), is_exact=False))
+        self.jacobian = forms._bilinear(forms.factor * self._tangent(ufl.grad(forms.w), is_exact=False))
 
         g = ufl.grad(self.origin)
         tangent = ufl.conditional(forms.is_exact > 0, self._tangent(g, is_exact=True), self._tangent(g, is_exact=False))
-        linearised = p_flux(g, forms.p, forms.epsilon) + tangent * ufl.grad(self.step)
+        linearised = p_flux(g, forms.exponent, forms.epsilon) + tangent * ufl.grad(self.step)
         self._next = compiled_expression(linearised, V.mesh, self.sigma.function_space.element.interpolation_points)
 
     def _tangent(self, g: Expr, is_exact: bool) -> Expr:
-        p, epsilon = self._forms.p, self._forms.epsilon
+        p, epsilon = self._forms.exponent, self._forms.epsilon
         length = ufl.sqrt(ufl.dot(g, g) + epsilon * epsilon)
         weight, n = length ** (p - 2), g / length
         m = n if is_exact else self.sigma / ufl.max_value(weight * length, ufl.sqrt(ufl.dot(self.sigma, self.sigma)))
+        if p is not self._forms.p and not is_exact:
+            m = ufl.conditional(p < 2, m, n)
         return weight * (ufl.Identity(len(g)) - (2 - p) * ufl.sym(ufl.outer(m, n)))
 
     def update(self) -> None:

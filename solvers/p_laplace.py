@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.algorithms import extract_type
+from ufl.classes import FormArgument, GeometricQuantity
 from ufl.core.expr import Expr
 
 from nonlocalx.core import checks
@@ -14,19 +16,21 @@ from nonlocalx.core.errors import ConvergenceError, InputError
 from nonlocalx.core.formula import INTEGRALS
 from nonlocalx.core.lifetime import weakly
 from nonlocalx.core.parallel import greatest
-from nonlocalx.forms.coefficients import Coefficient, checked, evaluated, in_unknown
+from nonlocalx.forms.coefficients import Coefficient, checked, depends_on, evaluated, in_unknown
 from nonlocalx.forms.integrals import Integral, integrals_in
 
 from .discretisation import Stage
 from .equation import Equation
 from .implicit import Implicit
 from .local_term import Inertia
-from .p_laplace_start import linear_start
+from .p_laplace_start import linear_start, varying_start
 from .p_laplace_term import PLaplaceTerm, Trouble
+from .p_laplace_varying import GREATEST_P, VaryingPLaplace
 from .scalars import Scalar
 from .term import Term
 
 _STEP_TOLERANCE = 1e-7  # far under a step's own error, and reached in one or two iterations
+_SMALL_NORM = 1e-3  # at which an a that vanishes at rest must be positive
 _GROWTH, _ROUGH_TOLERANCE = 1.7, 1e-3  # of p − 1 from one stage of the path to the next, and how well each is solved
 _MOST_CLOSE, _MOST_ROUGH, _MOST_STEADY, _MOST_FROM_AFAR = 25, 30, 100, 300  # iterations
 
@@ -36,8 +40,8 @@ class NonlocalPLaplace(Equation):
     """u_t − div(a(‖∇u‖_p^p) |∇u|^(p−2) ∇u) = source. Without time, the steady problem.
 
     Attributes:
-        p: Greater than 1.
-        a: Positive, in s. If it is nondecreasing, the solution is unique.
+        p: Greater than 1. If it varies with x, s is ∫ |∇u|^p(x).
+        a: In s, x and t. It is positive, but may vanish at s = 0. If it is nondecreasing, the solution is unique.
     """
 
     name = "nonlocal-p-laplace"
@@ -45,13 +49,15 @@ class NonlocalPLaplace(Equation):
     has_steady_state = True
     is_damped = True
 
-    p: float
+    p: Coefficient
     a: Coefficient = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.p = checks.number("model.p", self.p, above=1, below=1000)
-        self.a = checked("model.a", self.a, "s" + INTEGRALS)
+        self.p = checked("model.p", self.p, "xyz")
+        if isinstance(number := getattr(self.p, "tree", self.p), float):
+            self.p = checks.number("model.p", number, above=1, below=GREATEST_P)
+        self.a = checked("model.a", self.a, "sxyzt" + INTEGRALS)
 
     def discretise(self, V: fem.FunctionSpace) -> "DiscretePLaplace":
         return DiscretePLaplace(self, V)
@@ -64,14 +70,24 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
 
     def __init__(self, equation: NonlocalPLaplace, V: fem.FunctionSpace) -> None:
         super().__init__(equation, V)
-        self.term = PLaplaceTerm(
-            self.unknown,
-            equation.p,
-            lambda s: in_unknown(equation.a, self.mesh, self.t, s=s, u=self.w),
-            weakly(self._solve_block),
-        )
-        if integrals_in([self.term.a]) in ([], [self.term.norm]) and not 0 < (a := evaluated(self.term.a)) < math.inf:
-            raise InputError(f"model.a must be positive, but a(0) = {a:g}; change it")
+
+        def a(s: Expr) -> Expr:
+            return in_unknown(equation.a, self.mesh, self.t, s=s, u=self.w)
+
+        trial, solve = a(s := fem.Constant(self.mesh, 0.0)), weakly(self._solve_block)
+        self.term: PLaplaceTerm
+        if not isinstance(equation.p, float) or any(
+            extract_type(trial, kind) for kind in (FormArgument, GeometricQuantity)
+        ):
+            self.term = VaryingPLaplace(self.unknown, self.given("model.p", equation.p), a, solve)
+            return
+        self.term = PLaplaceTerm(self.unknown, equation.p, a, solve)
+        if not integrals_in([trial]) and not depends_on(trial, self.t):
+            at_rest, s.value = evaluated(trial), _SMALL_NORM
+            if not (0 < at_rest < math.inf or (at_rest == 0 and evaluated(trial) > 0)):
+                raise InputError(
+                    f"model.a must be positive, or vanish only at s = 0, but a(0) = {at_rest:g}; change it"
+                )
 
     def own_terms(self) -> list[Term]:
         return [Inertia(self.unknown), self.term]
@@ -91,7 +107,7 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
 
     def diffusivity(self, sizes: np.ndarray) -> float:
         with np.errstate(all="ignore"):
-            return self.term.coefficient() * self.term.typical_gradient() ** (self.equation.p - 2)
+            return self.term.stiffness()
 
     def force(self, t: float, u: np.ndarray) -> np.ndarray:
         self.unknown.base = u
@@ -126,6 +142,23 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
                 hint = "model.a is not monotone or too steep here; try smaller data"
             raise ConvergenceError(f"{error}; {hint}") from None
 
+    def solve_stage(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
+        if isinstance(self.term, VaryingPLaplace):
+            self.clock.value = stage.t
+            self.system.move_to(guess)
+            self._require_positive(self.term, InputError)
+        w = super().solve_stage(stage, guess)
+        if isinstance(self.term, VaryingPLaplace):
+            self._require_positive(self.term, ConvergenceError)
+        return w
+
+    def _require_positive(self, term: VaryingPLaplace, kind: type[Exception]) -> None:
+        least = term.least_coefficient()
+        if not (least > 0 or (least == 0 and (kind is InputError or not float(term.norm)))):
+            raise kind(
+                f"model.a must be positive everywhere, and falls to {least:g} at t = {float(self.clock):g}; change it"
+            )
+
     def _converged(self, w: np.ndarray, most: int, is_close: bool) -> np.ndarray:
         """Solve the true problem, and again if the solution proves far smaller than the regularisation assumed."""
         while True:
@@ -135,9 +168,12 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
                 return w
 
     def _from_afar(self, lift: np.ndarray) -> np.ndarray:
-        w, gradient = linear_start(self.system, self.term, lift)
+        if isinstance(self.term, VaryingPLaplace):
+            w, gradient = varying_start(self.system, self.term, lift)
+        else:
+            w, gradient = linear_start(self.system, self.term, lift)
         q = 2.0
-        while gradient > 0 and (q := 1 + _GROWTH * (q - 1)) < self.equation.p / 1.1:
+        while gradient > 0 and (q := 1 + _GROWTH * (q - 1)) < self.term.p / 1.1:
             with self.term.exponent(q, gradient), suppress(ConvergenceError):
                 w = self.newton.solve(w, _ROUGH_TOLERANCE, _MOST_ROUGH)
         return self._converged(w, most=_MOST_FROM_AFAR, is_close=False)

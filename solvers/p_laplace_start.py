@@ -8,6 +8,7 @@ import numpy as np
 from nonlocalx.core.parallel import greatest
 
 from .p_laplace_term import LEAST_EPSILON, PLaplaceTerm
+from .p_laplace_varying import VaryingPLaplace
 from .system import System
 from .term import Progress
 
@@ -40,13 +41,38 @@ def linear_start(system: System, term: PLaplaceTerm, lift: np.ndarray) -> tuple[
         system.unknown.assign(w / height)  # whose power cannot overflow
         g = height * np.float64(term.value() / term.volume) ** (1 / p)
         term.norm.value = g**p * term.volume
-        value = k - math.log(term.coefficient()) - (p - 2) * math.log(math.hypot(g, epsilon))
+        value = k - math.log(term.coefficient() or math.ulp(0)) - (p - 2) * math.log(math.hypot(g, epsilon))
         if abs(value) <= best[0]:
             best = abs(value), w, float(g)
         return value
 
     with np.errstate(all="ignore"):
         _approach_root(mismatch, slope=p - 1, tolerance=0.1 * min(p - 1, 1))
+    term.regularise(best[1], is_close=False)
+    return best[1:]
+
+
+def varying_start(system: System, term: VaryingPLaplace, lift: np.ndarray) -> tuple[np.ndarray, float]:
+    """Where a or p varies: the solution with g in place of |∇w| in the coefficient, whose typical gradient is g."""
+    best, unit = (math.inf, lift, 0.0), max(term.p, 2)
+
+    def mismatch(k: float) -> float:
+        nonlocal best
+        with term.linear(math.exp(k / unit)):
+            r = system.residual(lift)[0]
+            system.linearise(Progress(is_rough=True))
+            step = system.solve_linear(r, 1e-8, is_step=False)
+        if step is None:
+            return math.copysign(math.inf, k)
+        system.unknown.assign(w := lift - step)
+        if (g := math.hypot(term.typical_gradient(), term.regularise(w, is_close=False))) <= LEAST_EPSILON:
+            return 0.0
+        if abs(value := k - unit * math.log(g)) <= best[0]:
+            best = abs(value), w, g
+        return value
+
+    with np.errstate(all="ignore"):
+        _approach_root(mismatch, slope=(term.p + term.least) / 2 - 1, tolerance=0.1)
     term.regularise(best[1], is_close=False)
     return best[1:]
 

@@ -49,20 +49,29 @@ class PLaplaceTerm(Term):
 
     is_linear = False
     is_sparse = True
+    is_homogeneous = True
 
     def __init__(
-        self, unknown: Unknown, p: float, a: Callable[[Expr], Expr], solve: Callable[..., np.ndarray | None]
+        self,
+        unknown: Unknown,
+        p: float,
+        a: Callable[[Expr], Expr],
+        solve: Callable[..., np.ndarray | None],
+        *,
+        forms: PLaplaceForms | None = None,
+        least: float | None = None,
     ) -> None:
         """`a` builds the coefficient from x. `solve` applies the inverse of the Jacobian's block."""
         V, self._unknown, self.p, self._solve = unknown.V, unknown, p, solve
-        self._comm, self.forms = V.mesh.comm, PLaplaceForms(unknown.w)
+        self._comm, self.forms = V.mesh.comm, forms or PLaplaceForms(unknown.w)
+        self.least = least or p
         self._true_p, gradient = fem.Constant(V.mesh, p), ufl.grad(unknown.w)
         self.norm = Integral(V.mesh, ufl.dot(p_flux(gradient, self._true_p), gradient))
         self.a = a(self.norm)
         self.sources = [self.a]
         integrals = sorted({self.norm, *filter(unknown.enters, extract_type(self.a, Integral))}, key=Integral.count)
         self._slopes = {each: slope(self.a, each) for each in integrals}
-        self._dual = self.forms.dual if p < 2 else None
+        self._dual = self.forms.dual if self.least < 2 else None
         self.volume = total(self._comm, product(unknown.mass, np.ones(len(unknown.fixed))).sum())
         extents = np.diff(bounding_box(V.mesh))
         self.diameter, self._width = float(np.linalg.norm(extents)), float(extents.min())
@@ -117,6 +126,8 @@ class PLaplaceTerm(Term):
         """a at the present integrals; infinite where it is not positive, so that a line search stays away."""
         x = float(self.norm)
         value = evaluated(self.a) if math.isfinite(x) else math.inf
+        if value == x == 0:  # at rest, as in the degenerate Kirchhoff problem
+            return 0.0
         if not value > 0:
             self.trouble.bad_argument, self.trouble.bad_value = x, value
         return value if value > 0 else math.inf
@@ -139,15 +150,29 @@ class PLaplaceTerm(Term):
         q, x, scale = float(self.forms.p), float(self.norm), self._weight * self._unit
         drift = x / self._tangent_at if self._tangent_at > 0 else math.inf
         if self._tangent and progress.is_fast and self._is_close and 1 / _DRIFT < drift < _DRIFT:
-            self.forms.is_exact.value, growth = True, drift ** (1 - 2 / q)  # G is homogeneous
+            self.forms.is_exact.value, growth = (
+                True,
+                drift ** (1 - 2 / q) if self.is_homogeneous else 1.0,
+            )  # G is homogeneous
         else:
             self._tangent, self._tangent_at, growth = jacobian.assembled(self._form(progress.iteration)), x, 1.0
         jacobian.add(scale * growth, self._tangent)
         if q > 2:
-            gradient = self.typical_gradient()
-            flat = np.clip(_FLAT ** (q - 2), *_FLOOR) * min(gradient, np.float64(self._height / self._width)) ** (q - 2)
-            damping = max(progress.remaining * gradient ** (q - 2), flat)
-            jacobian.add(scale * damping, self._laplacian(jacobian), judged=scale * flat)
+            typical, flat, laplacian = self._damping(jacobian)
+            jacobian.add(scale * max(progress.remaining * typical, flat), laplacian, judged=scale * flat)
+
+    def _floor(self) -> float:
+        return float(np.clip(_FLAT ** (float(self.forms.p) - 2), *_FLOOR))
+
+    def _damping(self, jacobian: Jacobian) -> tuple[float, float, Part]:
+        """The typical stiffness and that of a flat region, as multiples of a Laplacian; and that Laplacian."""
+        gradient, power = self.typical_gradient(), float(self.forms.p) - 2
+        flat = self._floor() * min(gradient, np.float64(self._height / self._width)) ** power
+        return gradient**power, flat, self._laplacian(jacobian)
+
+    def stiffness(self) -> float:
+        """A typical value of a |∇w|^(p−2)."""
+        return self.coefficient() * self.typical_gradient() ** (self.p - 2)
 
     def _laplacian(self, jacobian: Jacobian) -> Part:
         if self._laplace is None:
@@ -176,7 +201,7 @@ class PLaplaceTerm(Term):
         """By homogeneity the matrix is positive definite while a(x) x^(1 − 1/p) increases. Beyond that, find out, and
         if need be understate the descent of a: the step then still lowers the energy.
         """
-        q, relative = float(self.forms.p), slope * float(self.norm) / self._weight
+        q, relative = float(self.forms.p), slope * float(self.norm) / (self._weight or math.inf)
         is_falling = relative < -_NEARLY[0] * (1 - 1 / q)
         self.trouble.is_erratic |= bool(is_falling or abs(relative) > _STEEP)
         if not is_falling:

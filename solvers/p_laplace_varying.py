@@ -1,0 +1,120 @@
+"""The p-Laplacian whose exponent or coefficient varies in space."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_type
+from ufl.core.expr import Expr
+
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import greatest
+from nonlocalx.forms.assembly import ScalarForm, VectorForm
+from nonlocalx.forms.compiler import compiled_expression
+from nonlocalx.forms.integrals import Integral, slope
+from nonlocalx.forms.p_laplace import PLaplaceForms, p_flux
+
+from .exact import Exact
+from .jacobian import Jacobian, Part
+from .p_laplace_term import PLaplaceTerm
+from .term import Vector
+from .unknown import Unknown
+
+GREATEST_P = 1000
+_DRIFT = 0.1  # the change in the typical gradient's logarithm, times p, at which the damping is assembled anew
+
+
+class VaryingPLaplace(PLaplaceTerm):
+    """∫ a |∇w|^(p−2) ∇w·∇φ_i with a and p inside the integral. s = ∫ |∇w|^p is then an integral like any other.
+
+    Wherever a lesser exponent q stands in for p, the flux is multiplied by g^(p−q), for a typical gradient g.
+    """
+
+    is_homogeneous = False
+
+    def __init__(self, unknown: Unknown, p: Expr, a: Callable[[Expr], Expr], solve: Callable[..., Any]) -> None:
+        mesh, gradient, self._p = unknown.V.mesh, ufl.grad(unknown.w), p
+        self._typical, self._is_linear, self._assumed = (fem.Constant(mesh, value) for value in (1.0, 0.0, 1.0))
+        self._s = Integral(mesh, ufl.dot(p_flux(gradient, p), gradient))
+        self._a = a(self._s)
+        weight = ufl.replace(self._a, {self._s: ufl.conditional(self._is_linear > 0, self._assumed, self._s)})
+
+        def law(most: Expr) -> tuple[Expr, Expr]:
+            q = ufl.conditional(self._is_linear > 0, 2.0, ufl.min_value(p, most))
+            return q, weight * self._typical ** (p - q)
+
+        forms = PLaplaceForms(unknown.w, law)
+        self._sampled = [compiled_expression(each, mesh, forms.points) for each in (p, self._a)]
+        exponents = self._at_points(self._sampled[0], mesh)
+        least, most = -greatest(mesh.comm, -exponents), greatest(mesh.comm, exponents)
+        if not 1 < least <= most < GREATEST_P:
+            raise InputError(
+                f"model.p must be between 1 and {GREATEST_P} everywhere, and runs from {least:g} to {most:g}"
+            )
+        super().__init__(unknown, most, lambda _: fem.Constant(mesh, 1.0), solve, forms=forms, least=least)
+        self.norm.integrand = self._a * self._s.integrand  # so that its own integrals are known before it
+        self.sources = [self._a]
+        inner = sorted(filter(unknown.enters, extract_type(self._a, Integral)), key=Integral.count)
+        self._columns = {each: VectorForm(slope(forms.form, each), unknown.V) for each in inner}
+        self._square = ScalarForm(ufl.dot(gradient, gradient) * unknown.dx, mesh)
+        self._assumed_norm = ScalarForm(self._typical**p * unknown.dx, mesh)
+        self._damped_at = math.inf
+
+    @staticmethod
+    def _at_points(expression: fem.Expression, mesh: Any) -> np.ndarray:
+        return expression.eval(mesh, np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32))
+
+    def least_coefficient(self) -> float:
+        """The least a at the present integrals, over the points of the quadrature."""
+        return -greatest(self._comm, -self._at_points(self._sampled[1], self._unknown.V.mesh))
+
+    @contextmanager
+    def exponent(self, q: float, gradient: float) -> Iterator[None]:
+        self.forms.p.value, self._typical.value = q, gradient
+        try:
+            yield
+        finally:
+            self.forms.p.value = self.p
+
+    @contextmanager
+    def linear(self, gradient: float) -> Iterator[None]:
+        """Be linear meanwhile, with the coefficient that the flux has at this gradient."""
+        kept = float(self._typical), float(self.forms.epsilon)
+        self._typical.value, self._is_linear.value, self.forms.epsilon.value = gradient, 1, 1
+        self._assumed.value, self._constant, self._damped_at = self._assumed_norm(), 1.0, math.inf
+        try:
+            yield
+        finally:
+            self._is_linear.value, self._constant = 0, None
+            self._typical.value, self.forms.epsilon.value = kept
+
+    def typical_gradient(self) -> np.float64:
+        return np.sqrt(self._square() / self.volume)
+
+    def _laplacian(self, jacobian: Jacobian) -> Part:
+        return jacobian.assembled(self.forms.jacobian)
+
+    def _damping(self, jacobian: Jacobian) -> tuple[float, float, Part]:
+        gradient = max(float(self.typical_gradient()), float(self.forms.epsilon))
+        if self._laplace is None or not abs(math.log(gradient) - self._damped_at) * self.p < _DRIFT:
+            with self.linear(gradient):
+                self._laplace = self._laplacian(jacobian)
+            self._damped_at = math.log(gradient)
+        return 1.0, self._floor(), self._laplace
+
+    def columns(self, jacobian: Jacobian) -> Iterator[tuple[Integral, np.ndarray]]:
+        return ((integral, column()) for integral, column in self._columns.items())
+
+    def stiffness(self) -> float:
+        return self.least_coefficient() * min(self.typical_gradient() ** (q - 2) for q in (self.least, self.p))
+
+    def flux(self, u: Expr) -> Expr:
+        return self._a * p_flux(self._gradient(u), self._p)
+
+    def manufactured(self, exact: Exact) -> Vector:
+        V = self._unknown.V
+        return VectorForm(ufl.dot(exact.of(self.flux(exact.u)), ufl.grad(ufl.TestFunction(V))) * self._unknown.dx, V)
