@@ -12,14 +12,15 @@ from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
 from nonlocalx.core.parallel import dot, greatest, total
-from nonlocalx.forms.assembly import ScalarForm, VectorForm, assign, product
-from nonlocalx.forms.coefficients import evaluated, expanded, separated
+from nonlocalx.forms.assembly import assign, product
+from nonlocalx.forms.coefficients import evaluated, expanded
 from nonlocalx.forms.integrals import Integral, slope
 from nonlocalx.forms.p_laplace import PLaplaceForms, p_flux
 from nonlocalx.meshes.sides import bounding_box
 
 from .exact import Exact
 from .jacobian import Jacobian, Part
+from .p_laplace_load import manufactured_load
 from .term import Progress, Term, Vector
 from .unknown import Unknown
 
@@ -223,17 +224,4 @@ class PLaplaceTerm(Term):
         return self.a * p_flux(self._gradient(u), self._true_p)
 
     def manufactured(self, exact: Exact) -> Vector:
-        """In weak form, because for p < 2 the source itself is infinite where ∇u = 0."""
-        V, dx, p = self._unknown.V, self._unknown.dx, self.p
-        shape, amplitude = separated(exact.u, exact.t) or (exact.u, None)
-        flux = p_flux(gradient := self._gradient(shape), self._true_p)
-        norm = ScalarForm(ufl.dot(flux, gradient) * dx, V.mesh)
-        diffusion = VectorForm(ufl.dot(flux, ufl.grad(ufl.TestFunction(V))) * dx, V)
-        if amplitude is None:
-            exact.give(self.norm, norm)
-            a = exact.of(self.a)
-            return lambda: evaluated(a) * diffusion()
-        value, vector = norm(), diffusion()
-        exact.give(self.norm, lambda: abs(evaluated(amplitude)) ** p * value)
-        a = exact.of(self.a)
-        return lambda: evaluated(a) * math.copysign(abs(size := evaluated(amplitude)) ** (p - 1), size) * vector
+        return manufactured_load(self._unknown, exact, self.a, self.norm, self._true_p)

@@ -1,0 +1,35 @@
+"""The p-Laplacian of the exact solution, for a manufactured source."""
+
+import math
+
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from nonlocalx.forms.assembly import ScalarForm, VectorForm
+from nonlocalx.forms.coefficients import evaluated, expanded, separated
+from nonlocalx.forms.integrals import Integral
+from nonlocalx.forms.p_laplace import p_flux
+
+from .exact import Exact
+from .term import Vector
+from .unknown import Unknown
+
+
+def manufactured_load(
+    unknown: Unknown, exact: Exact, coefficient: Expr, integral: Integral, exponent: fem.Constant
+) -> Vector:
+    """In weak form, because for p < 2 the source itself is infinite where ∇u = 0."""
+    V, dx, p = unknown.V, unknown.dx, float(exponent)
+    shape, amplitude = separated(exact.u, exact.t) or (exact.u, None)
+    flux = p_flux(gradient := expanded(ufl.grad(shape * fem.Constant(V.mesh, 1.0)), V.mesh), exponent)
+    norm = ScalarForm(ufl.dot(flux, gradient) * dx, V.mesh)
+    diffusion = VectorForm(ufl.dot(flux, ufl.grad(ufl.TestFunction(V))) * dx, V)
+    if amplitude is None:
+        exact.give(integral, norm)
+        a = exact.of(coefficient)
+        return lambda: evaluated(a) * diffusion()
+    value, vector = norm(), diffusion()
+    exact.give(integral, lambda: abs(evaluated(amplitude)) ** p * value)
+    a = exact.of(coefficient)
+    return lambda: evaluated(a) * math.copysign(abs(size := evaluated(amplitude)) ** (p - 1), size) * vector
