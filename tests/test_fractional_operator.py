@@ -188,7 +188,7 @@ def test_no_digits_are_lost_at_the_largest_condition_numbers():
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda: space(nx.meshes.box(CUBE, 2)), "tetrahedron"),
+        (lambda: space(nx.meshes.box(CUBE, 2, cell="hexahedron")), "hexahedron"),
         (lambda: space(nx.meshes.rectangle(SQUARE, 2, cell="quadrilateral")), "quadrilateral"),
         (lambda: space(nx.meshes.rectangle(SQUARE, 2), 2), "degree 2"),
         (lambda: fem.functionspace(nx.meshes.rectangle(SQUARE, 2), ("P", 1, (2,))), "vector-valued"),
