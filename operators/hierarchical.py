@@ -36,7 +36,10 @@ def kernel_matrix(cells: Cells, kernel: GradientKernel, tolerance: float, dense:
         return dense_matrix(cells, _dense_term(cells, kernel, tolerance))
     if cells.dim == 3:
         return _solid_matrix(cells, kernel, tolerance)
-    convolve = Convolution(cells, kernel, tolerance)
+    return convolution_matrix(cells, Convolution(cells, kernel, tolerance), kernel, tolerance)
+
+
+def convolution_matrix(cells: Cells, convolve: "Convolution", kernel: GradientKernel, tolerance: float) -> PETSc.Mat:
     gradient = cells.gradient(convolve.order)
 
     def product(x: np.ndarray, transpose: bool) -> np.ndarray:

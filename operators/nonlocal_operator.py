@@ -3,18 +3,29 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from types import SimpleNamespace
+from typing import ClassVar
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 
-class ShiftedInverse(Protocol):
-    """`mat` is symmetric and positive definite, and roughly (A + shift·M)⁻¹."""
+class ShiftedInverse:
+    """`mat` is symmetric and positive definite, and roughly (A + shift·M)⁻¹, with the mass matrix M."""
 
-    mat: PETSc.Mat
-    shift: float
+    def __init__(self, make: Callable[[Callable[[], float]], PETSc.Mat]) -> None:
+        """`make` builds the matrix from a function that gives the present shift."""
+        self._settings = settings = SimpleNamespace(shift=0.0)  # the product reads this, and so does not own the matrix
+        self.mat = make(lambda: settings.shift)
+
+    @property
+    def shift(self) -> float:
+        return self._settings.shift
+
+    @shift.setter
+    def shift(self, value: float) -> None:
+        self._settings.shift = value
 
 
 @dataclass

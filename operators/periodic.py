@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import lru_cache, reduce
-from types import SimpleNamespace
 from typing import Any, Self
 
 import basix
@@ -15,7 +14,7 @@ from nonlocalx.core.lifetime import petsc_comm
 from nonlocalx.core.parallel import joined
 from nonlocalx.meshes.periodic import cell_edges, is_periodic
 
-from .nonlocal_operator import Discrete
+from .nonlocal_operator import Discrete, ShiftedInverse
 from .shell import shell_matrix
 
 _DRIFT = 1e-8  # of a cell: how far a node may lie from its place in the grid, beyond rounding
@@ -135,26 +134,17 @@ class _Grid:
         return A
 
 
-class _Inverse:
+class _Inverse(ShiftedInverse):
     """(A + shift·M)⁻¹. Without a shift, the constants count as the longest wave."""
 
     def __init__(self, grid: _Grid, modes: np.ndarray, values: np.ndarray) -> None:
-        self._settings = settings = SimpleNamespace(shift=0.0)  # the product reads this, and so does not own the matrix
         least = values[values > 0].min(initial=values.max() or 1.0)
 
         @lru_cache(maxsize=_SHIFTS)
         def blocks(shift: float) -> np.ndarray:
             return _composed(modes, 1 / np.where(values + shift > 0, values + shift, least))
 
-        self.mat = grid.matrix(lambda: blocks(settings.shift))
-
-    @property
-    def shift(self) -> float:
-        return self._settings.shift
-
-    @shift.setter
-    def shift(self, value: float) -> None:
-        self._settings.shift = value
+        super().__init__(lambda shift: grid.matrix(lambda: blocks(shift())))
 
 
 def _eigenpairs(stiffness: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

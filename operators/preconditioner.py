@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from types import SimpleNamespace
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import fft, sparse
 
 from .cells import Cells
+from .nonlocal_operator import ShiftedInverse
 from .shell import shell_matrix
 
 _SPACING = 100  # the most by which one shift exceeds the one before
@@ -20,7 +20,7 @@ type Symbol = Callable[[np.ndarray], np.ndarray]
 """Of an operator, as a function of the Laplacian's eigenvalue."""
 
 
-class SymbolInverse:
+class SymbolInverse(ShiftedInverse):
     """Approximates the inverse of A + shift·M, for an A on P1 that is spectrally equivalent to M symbol(M⁻¹K).
 
     K and M are the ordinary stiffness and mass matrices. On a uniform interval a sine transform inverts that; elsewhere
@@ -28,18 +28,8 @@ class SymbolInverse:
     """
 
     def __init__(self, cells: Cells, symbol: Symbol) -> None:
-        self._settings = settings = SimpleNamespace(shift=0.0)  # the product reads this, and so does not own the matrix
         solve = _sine_transform(cells, symbol) if cells.is_uniform else _ShiftedSolves(cells, symbol)
-        self.mat = shell_matrix(cells, lambda x, transpose: solve(x, settings.shift))
-
-    @property
-    def shift(self) -> float:
-        """The multiple of the mass matrix."""
-        return self._settings.shift
-
-    @shift.setter
-    def shift(self, value: float) -> None:
-        self._settings.shift = value
+        super().__init__(lambda shift: shell_matrix(cells, lambda x, transpose: solve(x, shift())))
 
 
 def _sine_transform(cells: Cells, symbol: Symbol) -> Callable[[np.ndarray, float], np.ndarray]:

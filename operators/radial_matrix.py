@@ -8,12 +8,11 @@ from scipy import spatial
 
 from .cells import Cells
 from .far_field import FarField
-from .hierarchical import _MOST_DENSE_CELLS, Convolution, _diagonal, _order, kernel_matrix
+from .hierarchical import _MOST_DENSE_CELLS, Convolution, _order, kernel_matrix
 from .radial_kernel import RadialKernel, diameter
 from .radial_pairs import resolved_pairs
 from .radial_profile import Profile
 from .radial_sparse import sparse_matrix
-from .shell import shell_matrix
 from .thin import require_accurate, require_quick, thinness
 from .tree import Tree
 
@@ -27,13 +26,7 @@ def radial_matrix(cells: Cells, profile: Profile, tolerance: float, dense: bool 
         return kernel_matrix(cells, kernel, tolerance, True)
     if _is_sparse(cells, kernel, tolerance):
         return sparse_matrix(cells, kernel, tolerance)
-    convolve = RadialConvolution(cells, kernel, tolerance)
-    gradient = cells.gradient(convolve.order)
-
-    def product(x: np.ndarray, transpose: bool) -> np.ndarray:
-        return convolve((gradient @ x).reshape(cells.dim, -1), transpose).ravel() @ gradient
-
-    return shell_matrix(cells, product, lambda: _diagonal(cells, kernel, tolerance))
+    return convolution_matrix(cells, RadialConvolution(cells, kernel, tolerance), kernel, tolerance)
 
 
 class RadialConvolution(Convolution):

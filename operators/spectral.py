@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import ClassVar, Self, cast
 
 import numpy as np
@@ -15,7 +14,7 @@ from nonlocalx.core import checks
 from . import rational
 from .cells import Cells, require_space
 from .fractional import checked_tolerance
-from .nonlocal_operator import Discrete, NonlocalOperator
+from .nonlocal_operator import Discrete, NonlocalOperator, ShiftedInverse
 from .shell import shell_matrix
 from .spectral_pencil import Pencil
 
@@ -126,24 +125,14 @@ class _Solves:
         return self._fitted[1]
 
 
-class SpectralInverse:
+class SpectralInverse(ShiftedInverse):
     """Nearly (A + shift·M)⁻¹, from the same solves as A: a new `shift` changes only their weights.
 
     With no shift, constants on a floating piece are treated like the first eigenfunction.
     """
 
     def __init__(self, solves: _Solves) -> None:
-        self._settings = settings = SimpleNamespace(shift=0.0)  # the product reads this, and so does not own the matrix
-        self.mat = solves.shell(lambda load: solves.inverse(load, settings.shift), None)
-
-    @property
-    def shift(self) -> float:
-        """The multiple of the mass matrix."""
-        return self._settings.shift
-
-    @shift.setter
-    def shift(self, value: float) -> None:
-        self._settings.shift = value
+        super().__init__(lambda shift: solves.shell(lambda load: solves.inverse(load, shift()), None))
 
 
 def spectral_inverse(V: fem.FunctionSpace, fixed: np.ndarray, s: float) -> SpectralInverse:
