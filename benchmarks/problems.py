@@ -8,18 +8,21 @@ from time import perf_counter
 
 from mpi4py import MPI
 
+import meshio
 import numpy as np
+import ufl
 from dolfinx import fem
+from dolfinx.mesh import entities_to_geometry, exterior_facet_indices
 from scipy import linalg
 
 import nonlocalx as nx
-from nonlocalx.forms.assembly import dof_points
+from nonlocalx.forms.assembly import ScalarForm, dof_points
 
 DUNE = nx.Fowler(viscosity=0.1, initial="exp(-50*(x + 0.2)^2)")
 DUNE_STEP, SQUARE = 0.001, [[0, 1], [0, 1]]
 
 
-def timed(equation, make, small, large, time=None, **options):
+def timed(equation, make, small, large, time=None, *, figures=lambda u: {}, **options):
     """Set-up, solve and summary on the large mesh, after the same on the small one."""
     nx.solve(equation, make(small), time, **options)
     start = perf_counter()
@@ -32,6 +35,7 @@ def timed(equation, make, small, large, time=None, **options):
         "mesh": meshed - start,
         "phases": u.summary["seconds"],
         "history": u.history,
+        **figures(u),
     }
 
 
@@ -90,6 +94,29 @@ def p_laplace(cells, steps, p, separable=1):
     exact = "x*y*(1 - x)*(1 - y)*" + ("exp(-t)" if separable else "exp(0*x - t)")
     equation = nx.NonlocalPLaplace(p=p, a="3 + sin(s)", exact=exact, source="manufactured")
     return timed(equation, lambda n: nx.meshes.rectangle(SQUARE, n), 8, cells, nx.Time(end=1, steps=steps))
+
+
+def meshed(shape, size, stem):
+    """Write a mesh as STEM.vtu, and as STEM.npz for the peer."""
+    getattr(nx.meshes, shape)(0.3)
+    start = perf_counter()
+    mesh = getattr(nx.meshes, shape)(size)
+    seconds, dim = perf_counter() - start, mesh.topology.dim
+    points, cells = mesh.geometry.x, mesh.geometry.dofmaps[0]
+    meshio.write_points_cells(f"{stem}.vtu", points, [("triangle" if dim == 2 else "tetra", cells)], compression=None)
+    mesh.topology.create_connectivity(dim - 1, dim)
+    fixed = entities_to_geometry(mesh, dim - 1, exterior_facet_indices(mesh.topology))
+    np.savez(f"{stem}.npz", points=points[:, :dim], cells=cells, free=np.setdiff1d(np.arange(len(points)), fixed))
+    return {"seconds": seconds}
+
+
+def from_file(small, large, p, source):
+    def energy(u):
+        density = ufl.dot(ufl.grad(u), ufl.grad(u)) ** (p / 2) / p - source * u
+        return {"energy": ScalarForm(density * ufl.dx(degree=1), u.function_space.mesh)()}
+
+    equation = nx.NonlocalPLaplace(p=p, source=source)
+    return timed(equation, lambda stem: nx.meshes.read(f"{stem}.vtu"), small, large, figures=energy)
 
 
 def barenblatt(cells):

@@ -1,6 +1,6 @@
 """Run the benchmarks, and print the table of docs/performance.md.
 
-    ./run benchmark [NAME ...] [--peer PYTHON] [--repeat N]
+    ./run benchmark [NAME ...] [--peer PYTHON] [--energies PYTHON FOLDER] [--repeat N]
 
 Each measurement is a process of its own, with one thread for each rank. It solves a small problem first, so that
 nothing is compiled while the clock runs.
@@ -14,6 +14,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -21,11 +22,11 @@ HERE = Path(__file__).parent
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
-def measure(*command, ranks=1, python=sys.executable):
+def measure(*command, ranks=1, python=sys.executable, env=ONE_THREAD):
     mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     script, *arguments = command if str(command[0]).endswith(".py") else ("problems.py", *command)
     words = [*([mpirun, "-n", ranks] if ranks > 1 else []), python, HERE / script, *arguments]
-    done = subprocess.run(list(map(str, words)), env=ONE_THREAD, stdout=subprocess.PIPE, text=True, check=True)
+    done = subprocess.run(list(map(str, words)), env=env, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -128,6 +129,49 @@ def p_laplace():
     )
 
 
+def beside_energies(run, stem, p):
+    if not OPTIONS.energies:
+        return ""
+    python, folder = OPTIONS.energies
+    peer = measure("energies.py", f"{stem}.npz", p, SOURCE, python=python, env=ONE_THREAD | {"PYTHONPATH": folder})
+    return f"JAX and PyAMG, energy {peer['energy']:.6f}: {cost(peer)}: **{peer['seconds'] / run['seconds']:.1f}×**"
+
+
+def unstructured():
+    with tempfile.TemporaryDirectory() as folder:
+
+        def meshed(shape, size):
+            stem = f"{folder}/{shape}-{size}"
+            return stem, measure("meshed", json.dumps(shape), size, json.dumps(stem))["seconds"]
+
+        def command(first, stem, p):
+            return "from_file", json.dumps(first), json.dumps(stem), p, SOURCE
+
+        def row(name, run, stem, p):
+            title = f"p-Laplace, {name}, {run['dofs']:,} nodes, p = {p}, energy {run['energy']:.6f}"
+            return title, cost(run), beside_energies(run, stem, p)
+
+        def share(name, meshing, run):
+            return f"Meshing that {name}", f"{meshing:.3g} s", f"{meshing / (meshing + run['seconds']):.0%} of the run"
+
+        (small, _), (large, meshing) = meshed("l_shape", 0.0133), meshed("l_shape", 0.0042)
+        less, run = fastest((command(small, small, 3), {}), (command(small, large, 3), {}))
+        yield row("L-shape", run, large, 3)
+        nodes, seconds = (run[key] / less[key] for key in ("dofs", "seconds"))
+        yield (
+            f"The same, {less['dofs']:,} nodes",
+            cost(less),
+            f"{seconds:.1f} times the time for {nodes:.1f} times the nodes",
+        )
+        yield "The same, 197,000 nodes", *two_ranks(*command(small, large, 3))
+        yield share("L-shape", meshing, run)
+        for p in (1.2, 8):
+            yield row("L-shape", best(*command(small, small, p)), small, p)
+        (small, _), (large, meshing) = meshed("ball", 0.08), meshed("ball", 0.045)
+        yield row("ball from a file", run := best(*command(small, large, 3)), large, 3)
+        yield share("ball", meshing, run)
+
+
 def barenblatt():
     run = best("barenblatt", 256)
     yield "Barenblatt, 256², 20 steps", cost(run), f"{run['newton_iterations']} Newton iterations"
@@ -169,14 +213,21 @@ def family():
     yield tenfold("Periodic Allen–Cahn, 100 steps", "periodic", 80, 256)
 
 
-BALLS = (0.11, 0.05)
+BALLS, SOURCE = (0.11, 0.05), -10
 BENCHMARKS = {
-    each.__name__.replace("_", "-"): each for each in (fowler, interval, disc, p_laplace, barenblatt, terms, family)
+    each.__name__.replace("_", "-"): each
+    for each in (fowler, interval, disc, p_laplace, unstructured, barenblatt, terms, family)
 }
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("names", nargs="*", choices=BENCHMARKS, metavar="NAME", help=", ".join(BENCHMARKS))
 parser.add_argument("--peer", metavar="PYTHON", help="a Python that has PyNucleus")
+parser.add_argument(
+    "--energies",
+    nargs=2,
+    metavar=("PYTHON", "FOLDER"),
+    help="a Python that has JAX, PyAMG and igraph, and a clone of Beremi/nonlinear_energies_python",
+)
 parser.add_argument("--repeat", type=int, default=3, metavar="N", help="turns at each short measurement (3)")
 OPTIONS = parser.parse_args()
 

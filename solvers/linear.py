@@ -6,12 +6,18 @@ from petsc4py import PETSc
 
 from nonlocalx.core.parallel import norm
 from nonlocalx.forms.assembly import wrapped
+from nonlocalx.operators.aggregation import Aggregation
 from nonlocalx.operators.multigrid import Multigrid, grid_indices
 
-# Unknowns in 1D, 2D and 3D up to which a factorisation beats geometric multigrid; beats algebraic multigrid; fits.
+from .jacobian import is_same
+
+# Unknowns in 1D, 2D and 3D up to which a factorisation beats geometric multigrid; beats algebraic multigrid; beats it
+# where that is slow or the matrix stays the same; fits.
 _BEATS_GEOMETRIC = (np.inf, 3_000, 1_500)
-_BEATS_ALGEBRAIC = (np.inf, 300_000, 10_000)
+_BEATS_ALGEBRAIC = (np.inf, 15_000, 5_000)
+_IS_CHEAP = (np.inf, 300_000, 10_000)
 _FITS = (np.inf, 2_000_000, 150_000)
+_LASTING = 4  # solves with one matrix, after which it is taken to stay
 
 
 def solved(ksp: PETSc.KSP, b: np.ndarray, like: PETSc.Mat) -> np.ndarray | None:
@@ -47,6 +53,7 @@ class LinearSolver:
         self._matrix, self._V, self._symmetric, self._dim = matrix, V, symmetric, V.mesh.topology.dim
         self._size, options = V.dofmap.index_map.size_global, PETSc.Options()
         self.iterations, self._multigrid = 0, None
+        self._norm, self._repeats = 0.0, 0
         self._is_chosen, self._has_tolerance = options.hasName("pc_type"), options.hasName("ksp_rtol")
         if self._is_chosen or V.value_shape or self._size <= _BEATS_GEOMETRIC[self._dim - 1]:
             self._choose("direct")
@@ -58,6 +65,7 @@ class LinearSolver:
 
     def _choose(self, kind: str) -> None:
         self._kind, self._is_stale = kind, True
+        self._aggregation: Aggregation | None = None
         self._ksp = ksp = PETSc.KSP().create(self._matrix.comm)
         ksp.setType("cg" if self._symmetric else "gmres")
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
@@ -66,24 +74,41 @@ class LinearSolver:
         pc = ksp.getPC()
         if kind == "geometric" and self._multigrid:
             self._multigrid.attach(pc)
-        elif kind == "algebraic":
-            pc.setType("gamg")
-        else:
+        elif kind == "direct":
             factorising(pc, self._V, symmetric=self._symmetric)
         if self._is_chosen or PETSc.Options().hasName("ksp_type"):
             ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
         ksp.setFromOptions()
 
+    def _has_lasted(self) -> bool:
+        """Count a solve. The matrix is known by its norm, since it may have been assembled anew to the same entries."""
+        before, self._norm = self._norm, self._matrix.norm()
+        self._repeats = self._repeats + 1 if is_same([before], [self._norm]) else 1
+        return self._repeats > _LASTING
+
+    def _prepare(self, *, is_fresh: bool) -> None:
+        if self._kind == "geometric" and self._multigrid and is_fresh:
+            self._multigrid.coarsen(self._matrix)
+        elif self._kind == "algebraic" and is_fresh:
+            self._aggregation = Aggregation(self._matrix)
+            self._aggregation.attach(self._ksp.getPC())
+        elif self._aggregation:
+            self._aggregation.follow()
+
     def solve(self, operator: PETSc.Mat, b: np.ndarray, tolerance: float) -> np.ndarray | None:
         """The solution to a relative residual of `tolerance`, or None if none was found."""
+        is_cheap = self._size <= _IS_CHEAP[self._dim - 1]
+        if self._kind == "algebraic" and is_cheap and self._has_lasted():
+            self._choose("direct")
         is_fresh = self._is_stale or self._dim == 1
         can_escalate = self._kind != "direct" and self._size <= _FITS[self._dim - 1]
-        most = (100 if can_escalate else 2000) if is_fresh else 12 if self._kind == "direct" else 40
+        most = 12 if self._kind == "direct" else 40
+        if is_fresh and not (self._kind == "algebraic" and is_cheap):
+            most = 100 if can_escalate else 2000
         ksp = self._ksp
         ksp.setOperators(operator, self._matrix)
         ksp.getPC().setReusePreconditioner(not is_fresh)
-        if self._kind == "geometric" and self._multigrid and is_fresh:
-            self._multigrid.coarsen(self._matrix)
+        self._prepare(is_fresh=is_fresh)
         ksp.setTolerances(
             rtol=None if self._has_tolerance else tolerance, max_it=PETSc.Options().getInt("ksp_max_it", most)
         )
