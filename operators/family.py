@@ -114,7 +114,11 @@ class Family(NonlocalOperator):
 
     def inverse_on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> ShiftedInverse:
         """Its preconditioner alone."""
-        if is_periodic(V) or self.definition == "spectral":
+        if self.s and self.definition == "spectral" and not is_periodic(V):
+            from .spectral import spectral_inverse
+
+            return spectral_inverse(V, fixed, self.s)
+        if is_periodic(V):
             inverse = self.on(V, fixed).inverse
             assert inverse
             return inverse()

@@ -8,7 +8,7 @@ from scipy import spatial
 
 from .cells import Cells
 from .far_field import FarField
-from .hierarchical import _MOST_DENSE_CELLS, Convolution, _order, kernel_matrix
+from .hierarchical import _MOST_DENSE_CELLS, Convolution, _order, convolution_matrix, kernel_matrix
 from .radial_kernel import RadialKernel, diameter
 from .radial_pairs import resolved_pairs
 from .radial_profile import Profile
