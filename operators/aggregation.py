@@ -1,6 +1,5 @@
 """Algebraic multigrid by smoothed aggregation, for a scalar diffusion on any mesh."""
 
-from dataclasses import dataclass
 from types import SimpleNamespace
 
 import numpy as np
@@ -21,28 +20,31 @@ _FINE_SWEEPS = _Sweep.LOCAL_FORWARD_SWEEP, _Sweep.LOCAL_BACKWARD_SWEEP
 _COARSE_SWEEPS = _Sweep.LOCAL_SYMMETRIC_SWEEP, _Sweep.LOCAL_SYMMETRIC_SWEEP  # they are cheap there
 
 
-@dataclass
 class _Level:
-    """A matrix, the interpolation from the next coarser one, and work vectors for both."""
+    """A matrix A, the interpolation P from the next level, that level's matrix PᵀAP, and work vectors for both."""
 
-    matrix: PETSc.Mat
-    prolongation: PETSc.Mat
-    coarse: PETSc.Mat
-
-    def __post_init__(self) -> None:
-        self.coarse_b, self.r = self.prolongation.createVecs()
+    def __init__(self, matrix: PETSc.Mat, prolongation: PETSc.Mat) -> None:
+        self.matrix, self.prolongation, self.restriction = matrix, prolongation, prolongation.transpose(PETSc.Mat())
+        self._half = matrix.matMult(prolongation)  # two products take half the time of PETSc's triple one
+        self.coarse = self.restriction.matMult(self._half)
+        self.coarse_b, self.r = prolongation.createVecs()
         self.coarse_x = self.coarse_b.duplicate()
+
+    def coarsen(self) -> None:
+        self.matrix.matMult(self.prolongation, self._half)
+        self.restriction.matMult(self._half, self.coarse)
 
 
 class Aggregation:
-    """W-cycles with Gauss–Seidel sweeps and Galerkin's coarse matrices. The interpolation is kept as entries change."""
+    """Cycles with Gauss–Seidel sweeps and Galerkin's coarse matrices. The interpolation is kept as entries change."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self._matrix, self._comm = matrix, matrix.comm.tompi4py()
         self._levels: list[_Level] = []
         self._diagonal = _diagonal_sizes(matrix)
         while matrix.getSize()[0] > _COARSEST and (prolongation := _prolongation(matrix)):
-            self._levels.append(_Level(matrix, prolongation, matrix := matrix.ptap(prolongation)))
+            self._levels.append(_Level(matrix, prolongation))
+            matrix = self._levels[-1].coarse
         self._coarsest = PETSc.PC().create(matrix.comm)
         if matrix.getSize()[0] > _COARSEST:  # nothing diffuses, as in a very short time step
             self._coarsest.setType(PETSc.PC.Type.SOR)
@@ -61,7 +63,7 @@ class Aggregation:
         if anywhere(self._comm, ((new > _DRIFT * old) | (old > _DRIFT * new)).any()):
             self._diagonal = new
             for level in self._levels:
-                level.matrix.ptap(level.prolongation, level.coarse)
+                level.coarsen()
 
     def _apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._cycle(0, b, x)
@@ -76,8 +78,8 @@ class Aggregation:
         matrix.SOR(b, x, sortype=down | (_Sweep.ZERO_INITIAL_GUESS if is_first else 0))
         matrix.mult(x, r)
         r.aypx(-1, b)
-        level.prolongation.multTranspose(r, level.coarse_b)
-        for visit in range(2 if depth + 1 < len(self._levels) else 1):
+        level.restriction.mult(r, level.coarse_b)
+        for visit in range(2 if 0 < depth < len(self._levels) - 1 else 1):  # a W, where it costs little
             self._cycle(depth + 1, level.coarse_b, level.coarse_x, is_first=not visit)
         level.prolongation.multAdd(level.coarse_x, x, x)
         matrix.SOR(b, x, sortype=up)
@@ -94,7 +96,8 @@ def _prolongation(matrix: PETSc.Mat) -> PETSc.Mat | None:
     """The aggregates' indicator functions after a step of Jacobi's method; None if nothing is coupled."""
     comm, (rows, _) = matrix.comm.tompi4py(), matrix.getSizes()
     first = matrix.getOwnershipRange()[0]
-    starts, columns, weights = _jacobi_step(*matrix.getValuesCSR(), first, _STRONG, _DAMPING)
+    starts, columns, entries = matrix.getValuesCSR()
+    starts, columns, weights = _jacobi_step(starts, columns, entries, first, _STRONG, _DAMPING)
     groups, count = _aggregates(starts, columns - first, weights)
     if not 0 < (everyone := int(total(comm, count))) < _MOST_KEPT * rows[1]:
         return None

@@ -4,8 +4,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from nonlocalx.core.parallel import norm
-from nonlocalx.forms.assembly import wrapped
+from nonlocalx.core.parallel import anywhere, dot, norm
+from nonlocalx.forms.assembly import product, wrapped
 from nonlocalx.operators.aggregation import Aggregation
 from nonlocalx.operators.multigrid import Multigrid, grid_indices
 
@@ -66,6 +66,7 @@ class LinearSolver:
     def _choose(self, kind: str) -> None:
         self._kind, self._is_stale = kind, True
         self._aggregation: Aggregation | None = None
+        self._last: tuple[np.ndarray, np.ndarray] | None = None  # b and x of the last solve by algebraic multigrid
         self._ksp = ksp = PETSc.KSP().create(self._matrix.comm)
         ksp.setType("cg" if self._symmetric else "gmres")
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
@@ -86,6 +87,16 @@ class LinearSolver:
         self._repeats = self._repeats + 1 if is_same([before], [self._norm]) else 1
         return self._repeats > _LASTING
 
+    def _rescaled(self, operator: PETSc.Mat, b: np.ndarray, tolerance: float) -> np.ndarray | None:
+        """A multiple of the last solution, if that will do: a search for a scale changes only the matrix's."""
+        comm = self._V.mesh.comm
+        if self._last is None or anywhere(comm, not np.array_equal(b, self._last[0])):
+            return None
+        with np.errstate(all="ignore"):
+            image = product(operator, x := self._last[1])
+            factor = np.float64(dot(comm, x, b)) / dot(comm, x, image)
+            return factor * x if norm(comm, b - factor * image) <= tolerance * norm(comm, b) else None
+
     def _prepare(self, *, is_fresh: bool) -> None:
         if self._kind == "geometric" and self._multigrid and is_fresh:
             self._multigrid.coarsen(self._matrix)
@@ -97,6 +108,8 @@ class LinearSolver:
 
     def solve(self, operator: PETSc.Mat, b: np.ndarray, tolerance: float) -> np.ndarray | None:
         """The solution to a relative residual of `tolerance`, or None if none was found."""
+        if (x := self._rescaled(operator, b, tolerance)) is not None:
+            return x
         is_cheap = self._size <= _IS_CHEAP[self._dim - 1]
         if self._kind == "algebraic" and is_cheap and self._has_lasted():
             self._choose("direct")
@@ -115,6 +128,7 @@ class LinearSolver:
         x = solved(ksp, b, self._matrix)
         count = ksp.getIterationNumber()
         self.iterations += count
+        self._last = (b.copy(), x.copy()) if x is not None and self._kind == "algebraic" else None
 
         pace = count / max(-np.log10(tolerance), 1)  # iterations for each digit
         if is_fresh:

@@ -32,8 +32,8 @@ def iterations(mesh, diffusivity=1.0, solves=1):
     matrix.set(matrix.entries(form))
     solver = linear.LinearSolver(matrix.mat, V, fixed, symmetric=True)
     rows = sparse.csr_array(matrix.mat.getValuesCSR()[::-1])
-    b = np.random.default_rng(0).normal(size=len(x)) * rows.diagonal() * ~fixed
-    for _ in range(solves):
+    for seed in range(solves):
+        b = np.random.default_rng(seed).normal(size=len(x)) * rows.diagonal() * ~fixed
         solver.iterations = 0
         solution = solver.solve(matrix.mat, b, 1e-8)
     expected = spsolve(rows, b)
