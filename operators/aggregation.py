@@ -41,7 +41,7 @@ class Aggregation:
     def __init__(self, matrix: PETSc.Mat) -> None:
         self._matrix, self._comm = matrix, matrix.comm.tompi4py()
         self._levels: list[_Level] = []
-        self._diagonal = _diagonal_sizes(matrix)
+        self._diagonal = diagonal_sizes(matrix)
         while matrix.getSize()[0] > _COARSEST and (prolongation := _prolongation(matrix)):
             self._levels.append(_Level(matrix, prolongation))
             matrix = self._levels[-1].coarse
@@ -59,7 +59,7 @@ class Aggregation:
 
     def follow(self) -> None:
         """Bring the coarse matrices up to date, if the finest has moved far from them."""
-        new, old = _diagonal_sizes(self._matrix), self._diagonal
+        new, old = diagonal_sizes(self._matrix), self._diagonal
         if anywhere(self._comm, ((new > _DRIFT * old) | (old > _DRIFT * new)).any()):
             self._diagonal = new
             for level in self._levels:
@@ -85,7 +85,7 @@ class Aggregation:
         matrix.SOR(b, x, sortype=up)
 
 
-def _diagonal_sizes(matrix: PETSc.Mat) -> np.ndarray:
+def diagonal_sizes(matrix: PETSc.Mat) -> np.ndarray:
     vector = matrix.getDiagonal()
     values = abs(vector.array_r)
     vector.destroy()

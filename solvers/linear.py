@@ -6,10 +6,8 @@ from petsc4py import PETSc
 
 from nonlocalx.core.parallel import anywhere, dot, norm
 from nonlocalx.forms.assembly import product, wrapped
-from nonlocalx.operators.aggregation import Aggregation
+from nonlocalx.operators.aggregation import Aggregation, diagonal_sizes
 from nonlocalx.operators.multigrid import Multigrid, grid_indices
-
-from .jacobian import is_same
 
 # Unknowns in 1D, 2D and 3D up to which a factorisation beats geometric multigrid; beats algebraic multigrid; beats it
 # where that is slow or the matrix stays the same; fits.
@@ -17,7 +15,7 @@ _BEATS_GEOMETRIC = (np.inf, 3_000, 1_500)
 _BEATS_ALGEBRAIC = (np.inf, 15_000, 5_000)
 _IS_CHEAP = (np.inf, 300_000, 10_000)
 _FITS = (np.inf, 2_000_000, 150_000)
-_LASTING = 4  # solves with one matrix, after which it is taken to stay
+_LASTING, _SAME = 4, 1e-11  # after so many solves with a matrix that changes by no more than this, it is taken to stay
 
 
 def solved(ksp: PETSc.KSP, b: np.ndarray, like: PETSc.Mat) -> np.ndarray | None:
@@ -53,7 +51,7 @@ class LinearSolver:
         self._matrix, self._V, self._symmetric, self._dim = matrix, V, symmetric, V.mesh.topology.dim
         self._size, options = V.dofmap.index_map.size_global, PETSc.Options()
         self.iterations, self._multigrid = 0, None
-        self._norm, self._repeats = 0.0, 0
+        self._diagonal, self._repeats = np.zeros(1), 0
         self._is_chosen, self._has_tolerance = options.hasName("pc_type"), options.hasName("ksp_rtol")
         if self._is_chosen or V.value_shape or self._size <= _BEATS_GEOMETRIC[self._dim - 1]:
             self._choose("direct")
@@ -82,9 +80,10 @@ class LinearSolver:
         ksp.setFromOptions()
 
     def _has_lasted(self) -> bool:
-        """Count a solve. The matrix is known by its norm, since it may have been assembled anew to the same entries."""
-        before, self._norm = self._norm, self._matrix.norm()
-        self._repeats = self._repeats + 1 if is_same([before], [self._norm]) else 1
+        """Count a solve. The matrix is known by its diagonal, since it may be assembled anew to the same entries."""
+        before, self._diagonal = self._diagonal, diagonal_sizes(self._matrix)
+        has_changed = anywhere(self._V.mesh.comm, (abs(self._diagonal - before) > _SAME * before).any())
+        self._repeats = 1 if has_changed else self._repeats + 1
         return self._repeats > _LASTING
 
     def _rescaled(self, operator: PETSc.Mat, b: np.ndarray, tolerance: float) -> np.ndarray | None:
