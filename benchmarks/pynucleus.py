@@ -1,4 +1,4 @@
-"""The disc problem through PyNucleus's public API, for a Python that has it: python pynucleus.py REFINEMENTS [HORIZON]
+"""The disc problem through PyNucleus's public API, for a Python that has it: python pynucleus.py REFINEMENTS
 
 H² matrices on every level of its uniformly refined disc, and CG with multigrid.
 """
@@ -11,8 +11,7 @@ from time import perf_counter
 
 import PyNucleus as peer
 
-horizon = float(sys.argv[2]) if sys.argv[2:] else math.inf
-kernel = peer.kernelFactory("fractional", dim=2, s=0.75, horizon=horizon)
+kernel = peer.kernelFactory("fractional", dim=2, s=0.75, horizon=math.inf)
 meshes = [peer.nonlocalMeshFactory("disc", kernel=kernel, boundaryCondition=peer.HOMOGENEOUS_DIRICHLET)[0]]
 for _ in range(int(sys.argv[1])):
     meshes.append(meshes[-1].refine())

@@ -58,10 +58,10 @@ def two_ranks(*command, repeat=None):
     )
 
 
-def beside_peer(run, *arguments):
+def beside_peer(run, *arguments, script="pynucleus.py"):
     if not OPTIONS.peer:
         return ""
-    peer = measure("pynucleus.py", *arguments, python=OPTIONS.peer)
+    peer = measure(script, *arguments, python=OPTIONS.peer)
     error = f", error {peer['error']:.4f}" if "error" in peer else f", ∫u = {peer['integral']:.5f}"
     return f"PyNucleus, {peer['unknowns']:,} unknowns{error}: {cost(peer)}: **{peer['seconds'] / run['seconds']:.0f}×**"
 
@@ -207,7 +207,11 @@ def family():
     yield tenfold("Fractional, ball", "ball", *BALLS)
     yield "The same", *two_ranks("ball", BALLS[1], repeat=1)
     run = best("horizon", 0.0175)
-    yield f"Horizon 0.2, disc, {run['dofs']:,} nodes, ∫u = {run['integral']:.5f}", cost(run), beside_peer(run, 6, 0.2)
+    yield (
+        f"Horizon 0.2, disc, {run['dofs']:,} nodes, ∫u = {run['integral']:.5f}",
+        cost(run),
+        beside_peer(run, 4, 0.2, script="pynucleus_horizon.py"),
+    )
     yield tenfold("Horizon 0.2, disc", "horizon", 0.0175, 0.0055)
     yield tenfold("Spectral, square", "spectral", 158, 500)
     yield tenfold("Periodic Allen–Cahn, 100 steps", "periodic", 80, 256)
