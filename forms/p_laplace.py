@@ -22,8 +22,17 @@ def p_flux(gradient: Expr, p: Expr, epsilon: Expr | float = 1e-140) -> Expr:
 class PLaplaceForms:
     """G(w)_i = ∫ p_flux(∇w)·∇φ_i and its Jacobians, for the values that `w`, `p` and `epsilon` hold."""
 
-    def __init__(self, w: fem.Function, law: Callable[[Expr], tuple[Expr, Expr]] | None = None) -> None:
-        """`law` makes of the constant `p` an exponent and a factor that vary in space."""
+    def __init__(
+        self,
+        w: fem.Function,
+        law: Callable[[Expr], tuple[Expr, Expr]] | None = None,
+        *,
+        least_cell: float | None = None,
+    ) -> None:
+        """`law` makes of the constant `p` an exponent and a factor that vary in space.
+
+        In cells smaller than `least_cell`, ε grows so that ε times their size stays the same.
+        """
         self.w, self._V = w, (V := w.function_space)
         mesh = V.mesh
         self.p, self.epsilon, self.is_exact = (fem.Constant(mesh, 0.0) for _ in range(3))
@@ -33,8 +42,11 @@ class PLaplaceForms:
         self._dx = cells_measure(V, self._degree)
 
         g = ufl.variable(ufl.grad(self.w))
+        self.smoothing = self.epsilon
+        if least_cell is not None:
+            self.smoothing *= ufl.max_value(1, fem.Constant(mesh, least_cell) / ufl.MinCellEdgeLength(mesh))
         self.exponent, self.factor = law(self.p) if law else (self.p, 1)
-        flux = self.factor * p_flux(g, self.exponent, self.epsilon)
+        self.flux = flux = self.factor * p_flux(g, self.exponent, self.smoothing)
         self.form = ufl.dot(flux, self._test) * self._dx
         self.diffusion = VectorForm(self.form, V)
         self.points = basix.make_quadrature(mesh.basix_cell(), self._degree)[0]
@@ -65,11 +77,11 @@ class DualFlux:
 
         g = ufl.grad(self.origin)
         tangent = ufl.conditional(forms.is_exact > 0, self._tangent(g, is_exact=True), self._tangent(g, is_exact=False))
-        linearised = p_flux(g, forms.exponent, forms.epsilon) + tangent * ufl.grad(self.step)
+        linearised = p_flux(g, forms.exponent, forms.smoothing) + tangent * ufl.grad(self.step)
         self._next = compiled_expression(linearised, V.mesh, self.sigma.function_space.element.interpolation_points)
 
     def _tangent(self, g: Expr, is_exact: bool) -> Expr:
-        p, epsilon = self._forms.exponent, self._forms.epsilon
+        p, epsilon = self._forms.exponent, self._forms.smoothing
         length = ufl.sqrt(ufl.dot(g, g) + epsilon * epsilon)
         weight, n = length ** (p - 2), g / length
         m = n if is_exact else self.sigma / ufl.max_value(weight * length, ufl.sqrt(ufl.dot(self.sigma, self.sigma)))

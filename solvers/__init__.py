@@ -7,13 +7,22 @@ from .fowler import Fowler
 from .fractional import FractionalHeat, FractionalPoisson
 from .fractional_eigen import FractionalEigen
 from .p_laplace import NonlocalPLaplace
+from .p_laplace_eigen import PLaplaceEigen
 from .pseudoparabolic import Pseudoparabolic
 from .stepping import Time
 from .weak_form import WeakForm
 
 EQUATIONS: dict[str, type[Equation]] = {
     equation.name: equation
-    for equation in (Fowler, Pseudoparabolic, FractionalPoisson, FractionalHeat, FractionalEigen, NonlocalPLaplace)
+    for equation in (
+        Fowler,
+        Pseudoparabolic,
+        FractionalPoisson,
+        FractionalHeat,
+        FractionalEigen,
+        NonlocalPLaplace,
+        PLaplaceEigen,
+    )
 }
 
 __all__ = [
@@ -22,6 +31,7 @@ __all__ = [
     "FractionalHeat",
     "FractionalPoisson",
     "NonlocalPLaplace",
+    "PLaplaceEigen",
     "Pseudoparabolic",
     "Time",
     "WeakForm",

@@ -51,7 +51,7 @@ def checked_boundary(table: Any, has_exact: bool, takes: str) -> dict[str, Any]:
         if takes == "values" and kind == "flux":
             raise InputError(f"{key}: this nonlocal operator needs u on and beyond each end; give a value instead")
         if takes == "zeros" and not _is_zero(value):
-            raise InputError(f"{key}: the spectral operator takes only zeros; {_REMEDIES['value']}")
+            raise InputError(f"{key}: this equation takes only zeros; remove it, or make it 0")
         if takes == "zero" and (kind == "flux" or not _is_zero(value)):
             raise InputError(f"{key}: this nonlocal operator needs u on and outside the boundary; {_REMEDIES[kind]}")
         return {kind: value}

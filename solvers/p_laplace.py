@@ -30,6 +30,7 @@ from .scalars import Scalar
 from .term import Term
 
 _STEP_TOLERANCE = 1e-7  # far under a step's own error, and reached in one or two iterations
+_OUTGROWN = 3  # a failed solve goes on if its iterate has become so many times what ε was chosen for
 _SMALL_NORM = 1e-3  # at which an a that vanishes at rest must be positive
 _GROWTH, _ROUGH_TOLERANCE = 1.7, 1e-3  # of p − 1 from one stage of the path to the next, and how well each is solved
 _MOST_CLOSE, _MOST_ROUGH, _MOST_STEADY, _MOST_FROM_AFAR = 25, 30, 100, 300  # iterations
@@ -160,10 +161,16 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
             )
 
     def _converged(self, w: np.ndarray, most: int, is_close: bool) -> np.ndarray:
-        """Solve the true problem, and again if the solution proves far smaller than the regularisation assumed."""
+        """Solve the true problem, and again if the solution proves far smaller or greater than ε assumed."""
         while True:
             epsilon = self.term.regularise(w, is_close=is_close)
-            w = self.iterate(w, most)
+            try:
+                w = self.iterate(w, most)
+            except ConvergenceError:
+                w = self.system.last[0]
+                if not _OUTGROWN * epsilon < self.term.regularise(w, is_close=False) < math.inf or is_close:
+                    raise
+                continue
             if self.term.regularise(w, is_close=True) > epsilon / 10:
                 return w
 

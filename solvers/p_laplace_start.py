@@ -72,7 +72,13 @@ def varying_start(system: System, term: VaryingPLaplace, lift: np.ndarray) -> tu
         return value
 
     with np.errstate(all="ignore"):
-        _approach_root(mismatch, slope=(term.p + term.least) / 2 - 1, tolerance=0.1)
+        term.take_flux(is_known=False)
+        for _ in range(2):  # the first round finds the typical flux
+            best = math.inf, lift, 0.0
+            _approach_root(mismatch, slope=(term.p + term.least) / 2 - 1, tolerance=0.1)
+            with term.linear(best[2] or 1.0):
+                system.unknown.assign(best[1])
+                term.take_flux()
     term.regularise(best[1], is_close=False)
     return best[1:]
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
@@ -32,6 +33,12 @@ _FLOOR = (1e-120, 1e-12)  # and the bounds on the relative stiffness that this c
 _DRIFT = 2.0  # old entries are scaled, and not assembled anew, while the norm has changed by less than this factor
 _STEEP = 1e6  # a whose logarithmic slope is beyond this is mostly rounding
 _NEARLY = (0.9, 0.98)  # of the way to a singular matrix: where that is looked into, and how far it may go
+NEAR_ONE = 1.2  # under this p, a plateau is so stiff that the rounding of its values can outweigh its edge
+_SMALL_CELL = 1e-2  # of the diameter: ε times a cell's size then stays above 1e-10 of the solution's range
+
+
+def least_cell(mesh: Mesh, p: float) -> float | None:
+    return _SMALL_CELL * float(np.linalg.norm(np.diff(bounding_box(mesh)))) if p < NEAR_ONE else None
 
 
 @dataclass
@@ -64,7 +71,7 @@ class PLaplaceTerm(Term):
     ) -> None:
         """`a` builds the coefficient from x. `solve` applies the inverse of the Jacobian's block."""
         V, self._unknown, self.p, self._solve = unknown.V, unknown, p, solve
-        self._comm, self.forms = V.mesh.comm, forms or PLaplaceForms(unknown.w)
+        self._comm, self.forms = V.mesh.comm, forms or PLaplaceForms(unknown.w, least_cell=least_cell(V.mesh, p))
         self.least = least or p
         self._true_p, gradient = fem.Constant(V.mesh, p), ufl.grad(unknown.w)
         self.norm = Integral(V.mesh, ufl.dot(p_flux(gradient, self._true_p), gradient))

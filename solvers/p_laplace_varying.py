@@ -31,7 +31,8 @@ _DRIFT = 0.1  # the change in the typical gradient's logarithm, times p, at whic
 class VaryingPLaplace(PLaplaceTerm):
     """∫ a |∇w|^(p−2) ∇w·∇φ_i with a and p inside the integral. s = ∫ |∇w|^p is then an integral like any other.
 
-    Wherever a lesser exponent q stands in for p, the flux is multiplied by g^(p−q), for a typical gradient g.
+    Wherever a lesser exponent q stands in for p, the flux is multiplied by g^(p−q), for a typical gradient g: that of the
+    whole, or that which carries the typical flux here, whichever is less.
     """
 
     is_homogeneous = False
@@ -39,13 +40,16 @@ class VaryingPLaplace(PLaplaceTerm):
     def __init__(self, unknown: Unknown, p: Expr, a: Callable[[Expr], Expr], solve: Callable[..., Any]) -> None:
         mesh, gradient, self._p = unknown.V.mesh, ufl.grad(unknown.w), p
         self._typical, self._is_linear, self._assumed = (fem.Constant(mesh, value) for value in (1.0, 0.0, 1.0))
+        self._flux = fem.Constant(mesh, math.inf)
         self._s = Integral(mesh, ufl.dot(p_flux(gradient, p), gradient))
         self._a = a(self._s)
         weight = ufl.replace(self._a, {self._s: ufl.conditional(self._is_linear > 0, self._assumed, self._s)})
 
         def law(most: Expr) -> tuple[Expr, Expr]:
             q = ufl.conditional(self._is_linear > 0, 2.0, ufl.min_value(p, most))
-            return q, weight * self._typical ** (p - q)
+            return q, weight * ufl.min_value(
+                self._typical, (self._flux / ufl.max_value(weight, 1e-300)) ** (1 / (p - 1))
+            ) ** (p - q)
 
         forms = PLaplaceForms(unknown.w, law)
         self._sampled = [compiled_expression(each, mesh, forms.points) for each in (p, self._a)]
@@ -62,6 +66,7 @@ class VaryingPLaplace(PLaplaceTerm):
         self._columns = {each: VectorForm(slope(forms.form, each), unknown.V) for each in inner}
         self._square = ScalarForm(ufl.dot(gradient, gradient) * unknown.dx, mesh)
         self._assumed_norm = ScalarForm(self._typical**p * unknown.dx, mesh)
+        self._mean_flux = ScalarForm(ufl.sqrt(ufl.dot(forms.flux, forms.flux)) * unknown.dx, mesh)
         self._damped_at = math.inf
 
     @staticmethod
@@ -92,6 +97,11 @@ class VaryingPLaplace(PLaplaceTerm):
             self._is_linear.value, self._constant = 0, None
             self._typical.value, self.forms.epsilon.value = kept
 
+    def take_flux(self, *, is_known: bool = True) -> None:
+        """Let the present state's mean flux be the typical one."""
+        flux = self._mean_flux() / self.volume if is_known else math.inf
+        self._flux.value = flux if flux > 0 else math.inf
+
     def typical_gradient(self) -> np.float64:
         return np.sqrt(self._square() / self.volume)
 
@@ -101,8 +111,11 @@ class VaryingPLaplace(PLaplaceTerm):
     def _damping(self, jacobian: Jacobian) -> tuple[float, float, Part]:
         gradient = max(float(self.typical_gradient()), float(self.forms.epsilon))
         if self._laplace is None or not abs(math.log(gradient) - self._damped_at) * self.p < _DRIFT:
+            kept = float(self._flux)
+            self.take_flux()
             with self.linear(gradient):
                 self._laplace = self._laplacian(jacobian)
+            self._flux.value = kept
             self._damped_at = math.log(gradient)
         return 1.0, self._floor(), self._laplace
 

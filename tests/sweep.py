@@ -51,6 +51,9 @@ JOBS = {
     "fractional heat": lambda: nx.solve(nx.FractionalHeat(s=0.5, **MADE), line(), TIME),
     "fractional modes": lambda: nx.solve(nx.FractionalEigen(s=0.5), line(64)),
     "p-laplace": lambda: nx.solve(nx.NonlocalPLaplace(p=1.5, a="1 + s", **MADE), line(), TIME),
+    "p-laplace mode": lambda: nx.solve(nx.PLaplaceEigen(p=3), line()),
+    "varying": lambda: nx.solve(nx.NonlocalPLaplace(p="1.5 + x", a="1 + x*s", source=1), line()),
+    "spectral": lambda: nx.solve(nx.FractionalHeat(s=0.5, definition="spectral", source=1), line(), TIME),
     "multigrid": lambda: nx.solve(nx.NonlocalPLaplace(p=3, source=1), meshes.rectangle(SQUARE, 56)),
     "terms": lambda: nx.solve(
         nx.FractionalHeat(s=0.5, convection="u^2", reaction="integral(u)", caputo=0.5, **MADE), line(), TIME

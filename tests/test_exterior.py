@@ -60,7 +60,7 @@ def solve(V, operator, g, source=None):
     """The nodes, and the solution there."""
     cells = Cells(V)
     x, A = V.tabulate_dof_coordinates()[:, : cells.dim], operator.on(V, cells.fixed).mat
-    exterior = Exterior(V, operator, lambda p, t: g(p), [0], matrix=A)
+    exterior = Exterior(V, operator, lambda p, t: g(p), [0], matrix=lambda: A)
     right = (against_hats(V, source) if source else 0) - exterior.load(0)
     right[cells.fixed] = 0
     a, b = A.createVecs()

@@ -91,3 +91,20 @@ def test_boundary_values_of_any_scale(p, scale):
     equation = nx.NonlocalPLaplace(p=p, a="1 + s", exact=exact, boundary={"value": "exact"})
     summary = nx.solve(equation, nx.meshes.rectangle(SQUARE, 64)).summary
     assert summary["l2_error"] < 1e-3 * (summary["max"] - summary["min"])
+
+
+@pytest.mark.parametrize("p", [1.01, 1.05, 100])
+@pytest.mark.parametrize("cells", [400, 4000])
+def test_torsion_at_the_ends_of_the_range(p, cells):
+    """Each cell has the slope |x|^(1/(p−1)) of its middle."""
+    u = nx.solve(nx.NonlocalPLaplace(p=p, source=1), nx.meshes.interval([-1, 1], cells))
+    middles = (np.arange(cells // 2) + 0.5) / (cells // 2)
+    assert u.summary["max"] == pytest.approx((middles ** (1 / (p - 1))).mean(), rel=1e-4)
+
+
+@pytest.mark.parametrize("p", [1.02, 1.1, 50])
+def test_a_flux_at_one_end_of_a_graded_interval(p):
+    equation = nx.NonlocalPLaplace(p=p, source=1, boundary={"right": {"flux": 0}})
+    assert nx.solve(equation, nx.meshes.interval([0, 1], 400, grading=3)).summary["max"] == pytest.approx(
+        1 - 1 / p, rel=1e-3
+    )

@@ -24,6 +24,13 @@ def system(u, u_t, v, t):
 
 
 PROBLEMS = {
+    "p-laplace, mode": (nx.PLaplaceEigen(p=1.5), lambda comm: meshes.disc(0.2, comm=comm), None, {}),
+    "p-laplace, varying": (
+        nx.NonlocalPLaplace(p="2 + x/2", a="2 + y + s", source=4),
+        lambda comm: meshes.disc(0.2, comm=comm),
+        None,
+        {},
+    ),
     "spectral": (
         nx.FractionalHeat(s=0.4, definition="spectral", boundary={"flux": 0, "left": {"value": 0}}, **TERMS),
         lambda comm: meshes.rectangle(SQUARE, 8, comm=comm),

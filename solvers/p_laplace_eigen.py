@@ -1,0 +1,112 @@
+"""The first eigenvalue of the p-Laplacian."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from nonlocalx.core import checks
+from nonlocalx.core.errors import InputError, SolveError
+from nonlocalx.core.parallel import dot, greatest, norm
+from nonlocalx.forms.assembly import VectorForm, assign, product
+
+from .discretisation import Stage
+from .equation import Equation
+from .p_laplace import DiscretePLaplace, NonlocalPLaplace
+from .p_laplace_varying import GREATEST_P
+
+_SETTLED = 1e-7  # the change in the mode, of height 1, at which the iteration ends
+_MOST_ITERATIONS = 500
+_MOST_RESIDUAL = 1e-4  # relative
+_DIP = 0.1  # of its height, by which the discrete first mode may fall under zero
+
+
+@dataclass(kw_only=True)
+class PLaplaceEigen(Equation):
+    """The least λ with −Δ_p u = λ |u|^(p−2) u. The solution is its mode, positive and with L² norm 1.
+
+    Attributes:
+        p: Greater than 1.
+    """
+
+    name = "p-laplace-eigen"
+    has_steady_state = True
+    takes_on_boundary = "zeros"
+
+    p: float
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            if each.name in ("source", "reaction", "convection", "caputo") and getattr(self, each.name) not in (
+                None,
+                0,
+            ):
+                raise InputError(f"model.{each.name} has no place in an eigenvalue problem; remove it")
+        super().__post_init__()
+        self.p = checks.number("model.p", self.p, above=1, below=GREATEST_P)
+
+    def discretise(self, V: fem.FunctionSpace) -> "DiscretePLaplaceEigen":
+        return DiscretePLaplaceEigen(NonlocalPLaplace(p=self.p, exact=self.exact, boundary=self.boundary), V)
+
+
+class DiscretePLaplaceEigen(DiscretePLaplace):
+    """Inverse iteration from a positive start, which lowers the Rayleigh quotient in every step.
+
+    The load is scaled by that quotient, so each solve starts beside its solution, and all have the height 1.
+    """
+
+    def __init__(self, equation: NonlocalPLaplace, V: fem.FunctionSpace) -> None:
+        super().__init__(equation, V)
+        self._mode, power = fem.Function(V), fem.Constant(V.mesh, self.term.p - 1)
+        self._weights = VectorForm(abs(self._mode) ** power * self.v * self.dx, V)
+        self._load, self._eigenvalue = np.zeros(len(self.fixed)), math.nan
+
+    def load(self, t: float) -> np.ndarray:
+        return self._load
+
+    def prepare(self, end: float) -> None:
+        if self.balance.count:
+            raise InputError("boundary: with no value given anywhere, the first mode is a constant; give a value")
+        super().prepare(end)
+
+    def _quotient(self, u: np.ndarray) -> float:
+        """‖∇u‖_p^p / ‖u‖_p^p. Set the load to that times |u|^(p−2) u."""
+        assign(self._mode, u)
+        weights = self._weights() * ~self.fixed
+        self.term.regularise(u, is_close=True)
+        self.system.move_to(u)
+        quotient = float(self.term.norm) / dot(self.comm, weights, u)
+        if not 0 < quotient < math.inf:
+            raise SolveError("the eigenvalue is beyond the range of double precision; scale the domain")
+        self._load = quotient * weights
+        return quotient
+
+    def solve_steady(self) -> np.ndarray:
+        stage, comm = self.steady_stage(), self.comm
+        masses = product(self.mass, np.ones(len(self.fixed)))
+        # A source that matches the domain's width gives a torsion function of about that height, whatever p is.
+        self._load = masses * ~self.fixed / self.term.diameter * self.mesh.topology.dim * 2
+        u = self.solve_stage(stage, stage.base)
+        for _ in range(_MOST_ITERATIONS):
+            u = u / greatest(comm, u)
+            self._eigenvalue = self._quotient(u)
+            before, u = u, self.solve_stage(Stage(0.0, u, math.inf, stage.boundary), u)
+            if greatest(comm, abs(u / greatest(comm, u) - before)) <= _SETTLED:
+                return self._checked(u / greatest(comm, u))
+        raise SolveError(
+            f"the first mode did not settle in {_MOST_ITERATIONS} iterations; the second may be very close"
+        )
+
+    def _checked(self, u: np.ndarray) -> np.ndarray:
+        """Only the first mode has one sign, and only a mode gives its own load back."""
+        load, self._eigenvalue = self._load, self._quotient(u)
+        residual = norm(self.comm, self._load - load) / norm(self.comm, load)
+        if not (residual <= _MOST_RESIDUAL and greatest(self.comm, -u) < _DIP):
+            raise SolveError(f"the mode changes sign, or has a relative residual of {residual:.1e}; refine the mesh")
+        self.modes = [u / dot(self.comm, u, product(self.mass, u)) ** 0.5]
+        return self.modes[0]
+
+    def details(self, longest_step: float) -> dict[str, Any]:
+        return {"eigenvalues": [self._eigenvalue]}
