@@ -45,6 +45,7 @@ class PLaplaceForms:
         self.smoothing = self.epsilon
         if least_cell is not None:
             self.smoothing *= ufl.max_value(1, fem.Constant(mesh, least_cell) / ufl.MinCellEdgeLength(mesh))
+        self.factor: Expr | float
         self.exponent, self.factor = law(self.p) if law else (self.p, 1)
         self.flux = flux = self.factor * p_flux(g, self.exponent, self.smoothing)
         self.form = ufl.dot(flux, self._test) * self._dx

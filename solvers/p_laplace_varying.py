@@ -31,8 +31,8 @@ _DRIFT = 0.1  # the change in the typical gradient's logarithm, times p, at whic
 class VaryingPLaplace(PLaplaceTerm):
     """∫ a |∇w|^(p−2) ∇w·∇φ_i with a and p inside the integral. s = ∫ |∇w|^p is then an integral like any other.
 
-    Wherever a lesser exponent q stands in for p, the flux is multiplied by g^(p−q), for a typical gradient g: that of the
-    whole, or that which carries the typical flux here, whichever is less.
+    Wherever a lesser exponent q stands in for p, the flux is multiplied by g^(p−q), for a typical gradient g: that of
+    the whole, or that which carries the typical flux here, whichever is less.
     """
 
     is_homogeneous = False
