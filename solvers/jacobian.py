@@ -116,12 +116,12 @@ class Jacobian:
             self.sparse.set(combined(new, self.sparse.count))
             self._set = new
 
-    def set_borders(self, columns: np.ndarray, rows: np.ndarray, *, judged: Sequence[bool]) -> None:
-        """Each has a row for each integral. Those that are `judged` count for `scales`."""
+    def set_borders(self, columns: np.ndarray, rows: np.ndarray) -> None:
+        """Each has a row for each integral."""
         free = ~self._unknown.fixed
         self._columns.getDenseArray()[:], self._rows.getDenseArray()[:] = (columns * free).T, (rows * free).T
         self.mat.assemble()
-        self._border_scales = self.comm.allreduce(abs(rows).sum(axis=1) * judged) @ abs(columns)
+        self._border_scales = self.comm.allreduce(abs(rows).sum(axis=1)) @ abs(columns)
         self.schur = self._bordered if self.comm.allreduce(int(columns.any())) else self.block
 
     @cached_property

@@ -17,7 +17,7 @@ from nonlocalx.core.formula import INTEGRALS
 from nonlocalx.core.lifetime import weakly
 from nonlocalx.core.parallel import greatest
 from nonlocalx.forms.coefficients import Coefficient, checked, depends_on, evaluated, in_unknown
-from nonlocalx.forms.integrals import Integral, integrals_in
+from nonlocalx.forms.integrals import Integral, integrals_in, slope
 
 from .discretisation import Stage
 from .equation import Equation
@@ -31,6 +31,7 @@ from .term import Term
 
 _STEP_TOLERANCE = 1e-7  # far under a step's own error, and reached in one or two iterations
 _OUTGROWN = 3  # a failed solve goes on if its iterate has become so many times what ε was chosen for
+_STEEPEST = 1e10  # the logarithmic slope of a at which rounding leaves it five digits
 _SMALL_NORM = 1e-3  # at which an a that vanishes at rest must be positive
 _GROWTH, _ROUGH_TOLERANCE = 1.7, 1e-3  # of p − 1 from one stage of the path to the next, and how well each is solved
 _MOST_CLOSE, _MOST_ROUGH, _MOST_STEADY, _MOST_FROM_AFAR = 25, 30, 100, 300  # iterations
@@ -171,8 +172,17 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
                 if not _OUTGROWN * epsilon < self.term.regularise(w, is_close=False) < math.inf or is_close:
                     raise
                 continue
+            self._require_determined()
             if self.term.regularise(w, is_close=True) > epsilon / 10:
                 return w
+
+    def _require_determined(self) -> None:
+        """Newton's method allows for the rounding of s, which a steep a can magnify until any field would pass."""
+        if not isinstance(self.term, VaryingPLaplace):
+            s, a = self.term.norm, self.term.a
+            if float(s) and abs(evaluated(slope(a, s))) * float(s) > _STEEPEST * evaluated(a):
+                self.term.trouble.is_erratic = True
+                raise ConvergenceError(f"at s = {float(s):.3g}, rounding decides the value of a")
 
     def _from_afar(self, lift: np.ndarray) -> np.ndarray:
         if isinstance(self.term, VaryingPLaplace):

@@ -103,7 +103,7 @@ class System:
                 for each, column in term.columns(parts):
                     columns[each] += column
             B, C = (np.nan_to_num(list(each.values()), posinf=0, neginf=0) for each in (columns, rows))
-            parts.set_borders(B, C, judged=[isinstance(self._scalars[each], Assembled) for each in self._borders])
+            parts.set_borders(B, C)
 
     def scales(self) -> np.ndarray:
         return self.parts.scales()

@@ -165,6 +165,11 @@ def test_an_a_that_is_not_monotone_gives_a_true_solution(disc, p, source):
     assert u.summary["max"] == pytest.approx(frozen.summary["max"], rel=1e-5)
 
 
+@pytest.mark.parametrize("source", [1.3e6, 3e6, 1e7])
+def test_a_steep_a_converges_as_far_as_rounding_allows(source):
+    test_an_a_that_is_not_monotone_gives_a_true_solution(nx.meshes.disc(0.042), 3, source)
+
+
 def test_an_a_that_is_only_rounding_noise_fails_clearly():
     with pytest.raises(nx.SolveError, match=r"model\.a is not monotone or too steep"):
         nx.solve(nx.NonlocalPLaplace(p=1.2, a="3 + sin(s)", source=1e6), nx.meshes.disc(0.2))
