@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from nonlocalx.core.parallel import joined
 
+from .arrays import MeshArrays
 from .location import Locator, lagrange
 
 _EDGES = {
@@ -125,6 +126,12 @@ class Field:
         dim = basix.geometry(basix.CellType[cell]).shape[1]
         field = cls(cell, names.index(block.type) + 1, mesh.points[:, :dim], block.data, dict(mesh.point_data))
         return replace(field, cells=block.data[:, np.argsort(field.vtk_order)])
+
+    def mesh_arrays(self) -> MeshArrays:
+        """Its cells, with straight edges."""
+        corners = self.cells[:, : len(basix.geometry(basix.CellType[self.cell]))]
+        used, cells = np.unique(corners, return_inverse=True)
+        return MeshArrays(self.cell, self.points[used], cells.reshape(corners.shape).astype(np.int64))
 
     def to_pyvista(self) -> Any:
         import pyvista

@@ -13,6 +13,7 @@ from typing import Any
 type Elements = tuple[str, int, Any, Any]
 """The name of their type, the number of nodes in each, the tags of these nodes, and their own tags."""
 
+_DELAUNAY = 5
 _HXT = 10  # the fastest of Gmsh's algorithms for tetrahedra
 
 
@@ -49,30 +50,33 @@ _SHAPES = {
 }
 
 
-def _generate(gmsh: Any, shape: str, h: float, power: float) -> None:
+def _generate(gmsh: Any, shape: str, h: float, power: float, factor: float) -> None:
     outline, distance = _SHAPES[shape]
 
     def local_size(dim: int, tag: int, x: float, y: float, z: float, default: float) -> float:
-        return max(h * max(distance(x, y), 0) ** (1 - 1 / power), h**power)
+        return factor * max(h * max(distance(x, y), 0) ** (1 - 1 / power), h**power)
 
     geo = gmsh.model.geo
     geo.addPlaneSurface([geo.addCurveLoop(outline(geo))])
     geo.synchronize()
-    for name, value in {"MeshSizeMax": h, "MeshSizeExtendFromBoundary": 0, "LcIntegrationPrecision": 1e-4}.items():
-        gmsh.option.setNumber(f"Mesh.{name}", value)
+    if power > 1:  # the default, an advancing front, may stall on a fine boundary and leave slivers without a word
+        gmsh.option.setNumber("Mesh.Algorithm", _DELAUNAY)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", factor * h)
+    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+    gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-4)
     gmsh.model.mesh.setSizeCallback(local_size)
     gmsh.model.mesh.generate(2)
 
 
-def _generate_ball(gmsh: Any, h: float, power: float) -> None:
+def _generate_ball(gmsh: Any, h: float, power: float, factor: float) -> None:
     gmsh.model.occ.addSphere(0, 0, 0, 1)
     gmsh.model.occ.synchronize()
     if power > 1:
         field = gmsh.model.mesh.field
         size = f"Max({h:.17f} * Max(1 - Sqrt(x*x + y*y + z*z), 0)^{1 - 1 / power:.17f}, {h**power:.17f})"
-        field.setString(field.add("MathEval", 1), "F", size)
+        field.setString(field.add("MathEval", 1), "F", f"{factor} * {size}")
         field.setAsBackgroundMesh(1)
-    for name, value in {"MeshSizeMax": h, "MeshSizeExtendFromBoundary": 0, "Algorithm3D": _HXT}.items():
+    for name, value in {"MeshSizeMax": factor * h, "MeshSizeExtendFromBoundary": 0, "Algorithm3D": _HXT}.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
     gmsh.option.setNumber("General.NumThreads", 1)  # more would give another mesh each time
     gmsh.model.mesh.generate(3)

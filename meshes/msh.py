@@ -29,7 +29,10 @@ def read_msh(path: Path) -> RawMesh:
 
 
 def from_gmsh(*request: object) -> RawMesh:
-    """The mesh of a file, or of a shape with its size and grading. A group goes by its name and by its number."""
+    """The mesh of a file, or of a shape with its size, its grading and a factor on all sizes.
+
+    A group goes by its name and by its number.
+    """
     try:
         tags, coordinates, elements, groups = isolated("gmsh_model.py", *request)
     except ChildError as error:

@@ -1,6 +1,7 @@
-"""The disc, the L-shape and the ball, meshed by Gmsh."""
+"""The disc, the L-shape and the ball: meshed by Gmsh, coarsely if they are large, and then subdivided."""
 
 import math
+import sys
 
 from mpi4py import MPI
 
@@ -13,6 +14,9 @@ from .arrays import MeshArrays, distributed
 from .cleaning import cleaned
 from .isolation import ChildError
 from .msh import from_gmsh
+from .subdivision import subdivided
+
+_COARSE = 1000  # the fewest vertices from which a mesh is subdivided: so many take Gmsh no longer than its start
 
 
 def disc(size: float, *, radius: float = 1, grading: float = 1, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
@@ -56,12 +60,19 @@ def _meshed(comm: MPI.Comm, shape: str, size: float, grading: float, scale: floa
     if h > 1:
         raise InputError(f"domain.size must be at most {scale:g}, or no cell fits into the domain")
 
+    dim = 3 if shape == "ball" else 2
+    most = 2**dim if power > 1 else sys.maxsize  # children of a cell, among which any grading is lost
+    halvings = int(math.log2(max(min(vertex_estimate(h, power, dim) / _COARSE, most), 1))) // dim
+
     def make() -> MeshArrays:
         try:
-            raw = from_gmsh(shape, h, power)
+            raw = from_gmsh(shape, h, power, 2**halvings)
         except ChildError as error:
             raise InputError(f"domain.size: Gmsh could not mesh the {shape} ({error}); try a larger size") from None
         raw.points = raw.points * scale
-        return cleaned(raw)[0]
+        arrays = cleaned(raw)[0]
+        for _ in range(halvings):
+            arrays = subdivided(arrays, None if shape == "l-shape" else scale)
+        return arrays
 
     return distributed(comm, make)

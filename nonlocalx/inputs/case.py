@@ -14,6 +14,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx.mesh import Mesh
+
 from nonlocalx.core import checks
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.formula import Formula
@@ -86,9 +88,9 @@ class Case:
     def changed(self, changes: Mapping[str, Any]) -> "Case":
         return Case(_changed(self.tables, changes), self.name, self.folder, self.comm)
 
-    def simulation(self) -> Simulation:
+    def simulation(self, mesh: Mesh | None = None) -> Simulation:
         start = perf_counter()
-        mesh = self.domain.mesh(self.equation, self.comm)
+        mesh = mesh or self.domain.mesh(self.equation, self.comm)
         seconds, time, output = perf_counter() - start, self.time, self.output
         if time and output.every is None and not output.times:
             count = _SAVED_STATES[mesh.topology.dim]

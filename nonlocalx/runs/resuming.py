@@ -2,16 +2,20 @@
 
 import hashlib
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from dolfinx.mesh import Mesh
 
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import from_root, notice
 from nonlocalx.inputs.case import Case
 from nonlocalx.inputs.data import Data
+from nonlocalx.meshes.arrays import distributed
 from nonlocalx.meshes.files import linked_files
 from nonlocalx.solvers import Time
-from nonlocalx.storage.folder import numbered, read_json
+from nonlocalx.storage.folder import last_field, numbered, read_json
 
 _MODEL = ("equation", "parameters", "domain", "model", "boundary")
 
@@ -59,6 +63,14 @@ def continued(case: Case, folder: Path) -> Case:
     elif case.output.every is None and not case.output.times and "every" in before["case"]["output"]:
         changes["output.every"] = before["case"]["output"]["every"]  # its default depends on the end
     return case.changed(changes)
+
+
+def stored_mesh(case: Case, folder: Path) -> Mesh | None:
+    """The run's own mesh of a disc, L-shape or ball: another release, or another Gmsh, would make a different one."""
+    if "size" in case.domain.settings:
+        with suppress(InputError):  # the fields may have been deleted
+            return distributed(case.comm, lambda: last_field(folder).mesh_arrays())
+    return None
 
 
 def _require_same_model(*records: dict[str, Any]) -> None:

@@ -21,7 +21,7 @@ from nonlocalx.storage.writing import write_json
 
 from .interrupts import Interrupted, deferred_signals
 from .recorder import Recorder
-from .resuming import continued, latest_run, run_record
+from .resuming import continued, latest_run, run_record, stored_mesh
 
 
 def solve_case(
@@ -61,7 +61,7 @@ def solve_case(
             loaded, checkpoint = continued(loaded, folder), from_root(comm, partial(Checkpoint.read, folder))
             if checkpoint and loaded.time and checkpoint.state["t"] > loaded.time.end:
                 raise InputError(f"time.end: the run has reached {checkpoint.state['t']:g} already; choose a later end")
-        simulation = loaded.simulation()
+        simulation = loaded.simulation(stored_mesh(loaded, folder) if checkpoint and folder else None)
         folder = claim()
 
         recorder, record = Recorder(simulation, folder), run_record(loaded) | {"given_steps": given_steps}
