@@ -1,10 +1,18 @@
 """Compilation of UFL that survives a killed run and runs that compile at the same time."""
 
+import ctypes
 import fcntl
+import hashlib
 import math
 import os
+import platform
+import shlex
+import subprocess
+import sysconfig
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -41,7 +49,7 @@ def _sole_compiler(comm: MPI.Comm, source: ufl.Form | ufl.core.expr.Expr) -> Ite
     FFCx takes a source file without its `.cached` mark for work in progress, and waits for it in vain. Under the
     lock such a file can only be left from a run that was killed.
     """
-    folder, flags = cache_folder("forms"), ["-O2", "-g0", "-fno-math-errno"]
+    folder, flags = cache_folder("forms"), ["-O2", "-fpeel-loops", "-g0", "-fno-math-errno"]
     if extract_type(source, LibraryFunction):
         # The cache knows a type only by its number, and ours depend on what was imported first. It does know the flags.
         flags += [f"-D{kind.__name__}={kind._ufl_typecode_}" for kind in LibraryFunction.__subclasses__()]
@@ -82,3 +90,21 @@ def compiled_expression(expression: ufl.core.expr.Expr, mesh: Mesh, points: np.n
         expression = fem.Constant(mesh, 1.0) * expression
     with _sole_compiler(mesh.comm, expression) as options:
         return fem.Expression(expression, points, comm=mesh.comm, jit_options=options)
+
+
+def compiled_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
+    """C of our own, by the compiler that FFCx uses. A library enters the cache whole or not at all."""
+    command = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    command += ["-std=c17", "-O2", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC"]
+    command += ["-fno-builtin-sin", "-fno-builtin-cos"]  # or the two become sincos, which is not vectorised
+    command += ["-funswitch-loops", "--param=max-unswitch-insns=500"]  # of a choice by constants, only one side runs
+    key = repr((source, command, sysconfig.get_platform(), platform.libc_ver()))
+    path = cache_folder("forms") / f"load_{hashlib.sha256(key.encode()).hexdigest()[:40]}.so"
+    for is_turn in (comm.rank == 0, comm.rank > 0):  # the others compile only if they do not share the cache
+        if is_turn and not path.exists():
+            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+                made = Path(folder, path.name)
+                subprocess.run([*command, "-x", "c", "-", "-o", made, "-lm"], input=source, text=True, check=True)
+                made.replace(path)
+        comm.barrier()
+    return ctypes.CDLL(str(path))

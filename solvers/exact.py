@@ -7,9 +7,10 @@ from dolfinx import fem
 from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
-from nonlocalx.forms.assembly import ScalarForm, VectorForm
+from nonlocalx.forms.assembly import ScalarForm
 from nonlocalx.forms.coefficients import evaluated, separated
 from nonlocalx.forms.integrals import Integral
+from nonlocalx.forms.loads import load
 
 from .term import Vector
 from .unknown import Unknown
@@ -43,8 +44,9 @@ class Exact:
 
 def tested(source: Expr, V: fem.FunctionSpace, t: Expr, dx: ufl.Measure) -> Vector:
     """The load of a source. One that is a product X(x) T(t) is assembled only once."""
-    factors, v = None if source.ufl_shape else separated(source, t), ufl.TestFunction(V)
+    factors = None if source.ufl_shape else separated(source, t)
     if factors is None:
-        return VectorForm(ufl.inner(source, v) * dx, V)
-    vector = VectorForm(factors[0] * v * dx, V)()
+        whole = load(source, V, dx)
+        return lambda: whole()[0]
+    vector = load(factors[0], V, dx)()[0]
     return lambda: evaluated(factors[1]) * vector

@@ -2,13 +2,14 @@
 
 import math
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from nonlocalx.forms.assembly import ScalarForm, VectorForm
 from nonlocalx.forms.coefficients import evaluated, expanded, separated
 from nonlocalx.forms.integrals import Integral
+from nonlocalx.forms.loads import load
 from nonlocalx.forms.p_laplace import p_flux
 
 from .exact import Exact
@@ -23,13 +24,19 @@ def manufactured_load(
     V, dx, p = unknown.V, unknown.dx, float(exponent)
     shape, amplitude = separated(exact.u, exact.t) or (exact.u, None)
     flux = p_flux(gradient := expanded(ufl.grad(shape * fem.Constant(V.mesh, 1.0)), V.mesh), exponent)
-    norm = ScalarForm(ufl.dot(flux, gradient) * dx, V.mesh)
-    diffusion = VectorForm(ufl.dot(flux, ufl.grad(ufl.TestFunction(V))) * dx, V)
+    both = load(flux, V, dx, density=ufl.dot(flux, gradient))
     if amplitude is None:
+        vector = np.zeros(len(unknown.fixed))
+
+        def norm() -> float:
+            """The integrals are brought up to date before any load is asked for, so one pass gives both."""
+            vector[:], value = both()
+            return value
+
         exact.give(integral, norm)
         a = exact.of(coefficient)
-        return lambda: evaluated(a) * diffusion()
-    value, vector = norm(), diffusion()
+        return lambda: evaluated(a) * vector
+    vector, value = both()
     exact.give(integral, lambda: abs(evaluated(amplitude)) ** p * value)
     a = exact.of(coefficient)
     return lambda: evaluated(a) * math.copysign(abs(size := evaluated(amplitude)) ** (p - 1), size) * vector
