@@ -16,7 +16,15 @@ from .terms import cells_measure
 
 def p_flux(gradient: Expr, p: Expr, epsilon: Expr | float = 1e-140) -> Expr:
     """|g|^(p−2) g, with |g|² + ε² in place of |g|²."""
-    return (ufl.dot(gradient, gradient) + epsilon * epsilon) ** (p / 2 - 1) * gradient
+    return _weight(ufl.dot(gradient, gradient) + epsilon * epsilon, p) * gradient
+
+
+def _weight(square: Expr, p: Expr) -> Expr:
+    """|g|^(p−2) from |g|². C's pow takes a third of an assembly, and the commonest p need only roots."""
+    weight, length = square ** (p / 2 - 1), ufl.sqrt(square)
+    for common, value in ((1.5, 1 / ufl.sqrt(length)), (3, length), (4, square)):
+        weight = ufl.conditional(ufl.eq(p, common), value, weight)
+    return weight
 
 
 class PLaplaceForms:
@@ -41,7 +49,7 @@ class PLaplaceForms:
         self._trial, self._test = ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))
         self._dx = cells_measure(V, self._degree)
 
-        g = ufl.variable(ufl.grad(self.w))
+        g = ufl.grad(self.w)
         self.smoothing = self.epsilon
         if least_cell is not None:
             self.smoothing *= ufl.max_value(1, fem.Constant(mesh, least_cell) / ufl.MinCellEdgeLength(mesh))
@@ -51,7 +59,9 @@ class PLaplaceForms:
         self.form = ufl.dot(flux, self._test) * self._dx
         self.diffusion = VectorForm(self.form, V)
         self.points = basix.make_quadrature(mesh.basix_cell(), self._degree)[0]
-        self.jacobian = self._bilinear(ufl.diff(flux, g))
+        square = ufl.dot(g, g) + self.smoothing * self.smoothing
+        tangent = ufl.Identity(len(g)) + (self.exponent - 2) * ufl.outer(g, g / square)
+        self.jacobian = self._bilinear(self.factor * _weight(square, self.exponent) * tangent)  # UFL's has two powers
 
     def _bilinear(self, tangent: Expr) -> fem.Form:
         return compiled_form(ufl.dot(tangent * self._trial, self._test) * self._dx, self._V.mesh)
@@ -83,8 +93,8 @@ class DualFlux:
 
     def _tangent(self, g: Expr, is_exact: bool) -> Expr:
         p, epsilon = self._forms.exponent, self._forms.smoothing
-        length = ufl.sqrt(ufl.dot(g, g) + epsilon * epsilon)
-        weight, n = length ** (p - 2), g / length
+        length = ufl.sqrt(square := ufl.dot(g, g) + epsilon * epsilon)
+        weight, n = _weight(square, p), g / length
         m = n if is_exact else self.sigma / ufl.max_value(weight * length, ufl.sqrt(ufl.dot(self.sigma, self.sigma)))
         if p is not self._forms.p and not is_exact:
             m = ufl.conditional(p < 2, m, n)
