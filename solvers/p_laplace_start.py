@@ -15,6 +15,7 @@ from .term import Progress
 _RANGE, _LONGEST = 330.0, 60.0  # of log κ, and of a secant's step in it
 _NARROW, _MARGIN = 100.0, 0.02  # within a bracket so narrow, a secant that comes so near an end gives way to bisection
 _MOST_TRIALS = 40
+_ROUGH, _FINE = 1e-3, 1e-8  # tolerances of the linear solves
 
 
 def linear_start(system: System, term: PLaplaceTerm, lift: np.ndarray) -> tuple[np.ndarray, float]:
@@ -30,7 +31,7 @@ def linear_start(system: System, term: PLaplaceTerm, lift: np.ndarray) -> tuple[
         with term.linear(math.exp(k)):
             r = system.residual(lift)[0]
             system.linearise(Progress(is_rough=True))
-            step = system.solve_linear(r, 1e-8, is_step=False)
+            step = system.solve_linear(r, _tolerance(system, lift), is_step=False)
         w = lift if step is None else lift - step
         if (height := greatest(system.comm, abs(w)) / term.diameter) == 0:
             return 0.0
@@ -61,7 +62,7 @@ def varying_start(system: System, term: VaryingPLaplace, lift: np.ndarray) -> tu
         with term.linear(math.exp(k / unit)):
             r = system.residual(lift)[0]
             system.linearise(Progress(is_rough=True))
-            step = system.solve_linear(r, 1e-8, is_step=False)
+            step = system.solve_linear(r, _tolerance(system, lift), is_step=False)
         if step is None:
             return math.copysign(math.inf, k)
         system.unknown.assign(w := lift - step)
@@ -81,6 +82,11 @@ def varying_start(system: System, term: VaryingPLaplace, lift: np.ndarray) -> tu
                 term.take_flux()
     term.regularise(best[1], is_close=False)
     return best[1:]
+
+
+def _tolerance(system: System, lift: np.ndarray) -> float:
+    """Rough will do, unless the residual is mostly the jump to the boundary values, which may dwarf the solution's."""
+    return _FINE if greatest(system.comm, abs(lift)) else _ROUGH
 
 
 def _approach_root(function: Callable[[float], float], slope: float, tolerance: float) -> None:
