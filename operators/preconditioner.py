@@ -11,7 +11,7 @@ from .cells import Cells
 from .nonlocal_operator import ShiftedInverse
 from .shell import shell_matrix
 
-_SPACING = 100  # the most by which one shift exceeds the one before
+_SPACING = 150  # the most by which one shift exceeds the one before
 _UNIT_BALL = {1: np.pi**2, 2: 18, 3: 25}  # the first eigenvalue of a ball with the volume 1
 _MOST_FACTORISED = 3000  # unknowns in 3D, beyond which a cycle of algebraic multigrid is cheaper
 
