@@ -20,6 +20,7 @@ from nonlocalx.forms.assembly import ScalarForm, dof_points
 
 DUNE = nx.Fowler(viscosity=0.1, initial="exp(-50*(x + 0.2)^2)")
 DUNE_STEP, SQUARE = 0.001, [[0, 1], [0, 1]]
+GETOOR = math.pi / (4**0.75 * math.gamma(1.75) * math.gamma(2.75))  # ∫u on the disc, for s = 0.75
 
 
 def timed(equation, make, small, large, time=None, *, figures=lambda u: {}, **options):
@@ -83,11 +84,19 @@ def interval(cells, grading):
 
 def disc(size):
     run = timed(nx.FractionalPoisson(s=0.75, source=1), nx.meshes.disc, 0.1, size)
-    exact = math.pi / (4**0.75 * math.gamma(1.75) * math.gamma(2.75))
     return run | {
         "unknowns": run["dofs"] - 4 * math.ceil(math.pi / 2 / size),
-        "error": (exact - run["integral"]) ** 0.5,
+        "error": (GETOOR - run["integral"]) ** 0.5,
     }
+
+
+def to_accuracy(size, grading, tolerance):
+    """The disc, with the meshing and every level on the clock."""
+    equation = nx.FractionalPoisson(s=0.75, source=1)
+    nx.solve(equation, nx.meshes.disc(0.3), tolerance=0.1)
+    start = perf_counter()
+    summary = nx.solve(equation, nx.meshes.disc(size, grading=grading), tolerance=tolerance).summary
+    return summary | {"seconds": perf_counter() - start, "error": (1 - summary["integral"] / GETOOR) ** 0.5}
 
 
 def p_laplace(cells, steps, p, separable=1):

@@ -99,12 +99,30 @@ def disc():
             beside_peer(run, refinements),
         )
     yield "The same, 12,000 unknowns", *two_ranks("disc", 0.0175, repeat=3 * OPTIONS.repeat)
-    run = measure("disc", 0.0038)
+
+
+def million():
+    run = measure("disc", 0.00191)
     yield (
         f"Fractional, disc, {run['unknowns']:,} unknowns",
         f"{cost(run)}, {run['linear_iterations']} iterations",
-        f"Gmsh takes {run['mesh']:.0f} s before that",
+        f"meshing takes {run['mesh']:.0f} s before that",
     )
+
+
+def accuracy():
+    for name, *keys in (
+        ("refined to 0.02", 0.3, 1, 0.02),
+        ("`grading = 2`", 0.062, 2, None),
+        ("uniform", 0.0053, 1, None),
+    ):
+        run = measure("to_accuracy", *map(json.dumps, keys))
+        estimate = f"estimate {run['error_estimate']:.4f}, {len(run['levels'])} levels" if keys[-1] else ""
+        yield (
+            f"Disc with meshing, {name}, {run['dofs']:,} nodes, relative error {run['error']:.4f}",
+            cost(run),
+            estimate,
+        )
 
 
 def p_laplace():
@@ -220,7 +238,7 @@ def family():
 BALLS, SOURCE = (0.11, 0.05), -10
 BENCHMARKS = {
     each.__name__.replace("_", "-"): each
-    for each in (fowler, interval, disc, p_laplace, unstructured, barenblatt, terms, family)
+    for each in (fowler, interval, disc, million, accuracy, p_laplace, unstructured, barenblatt, terms, family)
 }
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -1,11 +1,16 @@
 """The curved boundary that a mesh's flat facets stand for."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from dolfinx import mesh as dmesh
 
 from nonlocalx.core.parallel import joined
 
 from .sides import boundary_facets
+
+RADII: WeakKeyDictionary[dmesh.Mesh, float] = WeakKeyDictionary()
+"""Of the meshes that stand for a disc or a ball about the origin."""
 
 _CORNER = 0.6  # the cosine of a turn between two facets beyond which they meet in a corner; a hexagon has corners
 _FLAT = 1e-6  # the turn that rounding may leave between two facets of a straight side

@@ -157,8 +157,8 @@ class Field:
         A point outside gets the value at the nearest point of the mesh.
         """
         if not len(self.cells) or not len(points):
-            return np.zeros(len(points)), np.full(len(points), np.inf)
+            return np.zeros((len(points), *self.u.shape[1:])), np.full(len(points), np.inf)
         shape = self.shape or self
         cells, reference, outside = Locator(self.cell, shape.degree, shape.points, shape.cells)(points)
         basis = self.element.tabulate(0, reference)[0, :, :, 0]
-        return (basis * self.u[self.cells[cells]]).sum(axis=1), outside
+        return np.einsum("pk,pk...->p...", basis, self.u[self.cells[cells]]), outside

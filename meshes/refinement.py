@@ -1,4 +1,8 @@
-"""Uniform refinement that keeps a mesh's named sides."""
+"""Refinement that keeps a mesh's named sides, and keeps discs and balls round.
+
+DOLFINx chooses between equally long edges by the numbers of their vertices, which depend on the partition. So a mesh
+is refined whole, on rank 0, and then shared out.
+"""
 
 from mpi4py import MPI
 
@@ -6,26 +10,61 @@ import numpy as np
 from dolfinx import mesh as dmesh
 
 from nonlocalx.core.errors import InputError
-from nonlocalx.core.parallel import anywhere, on_root
+from nonlocalx.core.parallel import anywhere, joined, on_root
 
 from .arrays import MeshArrays, distributed
-from .sides import name_side, named_sides, sides
+from .curves import RADII
+from .sides import boundary_facets, name_side, named_sides, sides
 
 
 def refined_and_distributed(comm: MPI.Comm, whole: dmesh.Mesh | None, times: int) -> dmesh.Mesh:
-    """Refine a mesh that rank 0 holds alone, and then share it out.
-
-    DOLFINx chooses between equally long edges by the numbers of their vertices, which depend on the partition.
-    """
-
     def finest() -> dmesh.Mesh:
         mesh = whole
         for _ in range(times):
             mesh = refined(mesh)
         return mesh
 
-    fine = on_root(comm, finest)
-    return fine if comm.size == 1 else distributed(comm, lambda: _arrays(fine))
+    return shared_out(comm, on_root(comm, finest))
+
+
+def shared_out(comm: MPI.Comm, whole: dmesh.Mesh | None) -> dmesh.Mesh:
+    """A mesh that rank 0 holds alone, on all ranks."""
+    return whole if comm.size == 1 else distributed(comm, lambda: _arrays(whole))
+
+
+def in_whole_order(mesh: dmesh.Mesh, rows: np.ndarray) -> np.ndarray:
+    """From a row for each owned cell of a mesh that was `shared_out`, one for each cell of the whole."""
+    if mesh.comm.size == 1:
+        return rows
+    return joined(mesh.comm, rows)[np.argsort(joined(mesh.comm, mesh.topology.original_cell_index[: len(rows)]))]
+
+
+def volumes(whole: dmesh.Mesh) -> np.ndarray:
+    """Of its simplices, up to a factor."""
+    corners = whole.geometry.x[whole.geometry.dofmaps[0], : whole.geometry.dim]
+    return abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+
+
+def collected(mesh: dmesh.Mesh) -> dmesh.Mesh | None:
+    """A copy on rank 0 alone, which does not depend on the partition."""
+    dim, comm, geometry = mesh.topology.dim, mesh.comm, mesh.geometry
+    count, numbers = mesh.topology.index_map(dim).size_local, geometry.input_global_indices
+    used, first = np.unique(joined(comm, numbers), return_index=True)
+    points = joined(comm, geometry.x[:, :dim])[first]
+
+    def rows(nodes: np.ndarray) -> np.ndarray:
+        return np.searchsorted(used, joined(comm, numbers[nodes]))
+
+    cells = rows(geometry.dofmaps[0][:count])[np.argsort(joined(comm, mesh.topology.original_cell_index[:count]))]
+    named = {}
+    for name, facets in _kept_sides(mesh).items():
+        owned = mesh.topology.index_map(dim - 1).size_local
+        named[name] = rows(dmesh.entities_to_geometry(mesh, dim - 1, facets[facets < owned]))
+    arrays = MeshArrays(mesh.topology.cell_name(), points, cells, named)
+    whole = on_root(comm, lambda: distributed(MPI.COMM_SELF, lambda: arrays))
+    if whole and mesh in RADII:
+        RADII[whole] = RADII[mesh]
+    return whole
 
 
 def _arrays(mesh: dmesh.Mesh) -> MeshArrays:
@@ -46,14 +85,22 @@ def _kept_sides(mesh: dmesh.Mesh) -> dict[str, np.ndarray]:
 
 
 def refined(mesh: dmesh.Mesh) -> dmesh.Mesh:
-    """The mesh with every edge halved. Each cell stays on its parent's rank."""
+    return split(mesh)[0]
+
+
+def split(mesh: dmesh.Mesh, marked: np.ndarray | None = None) -> tuple[dmesh.Mesh, np.ndarray]:
+    """A whole mesh with the edges of the marked cells halved, or all edges; and the parent of each new cell."""
     if mesh.topology.cell_name() == "hexahedron":
         raise InputError("domain.file: hexahedra from a file cannot be refined; refine in time only")
     dim, named = mesh.topology.dim, _kept_sides(mesh)
     mesh.topology.create_entities(1)
     mesh.topology.create_connectivity(dim - 1, dim)
     option = dmesh.RefinementOption.parent_cell_and_facet if dim > 1 else dmesh.RefinementOption.parent_cell
-    fine, cells, facets = dmesh.refine(mesh, partitioner=None, option=option)
+    edges = None
+    if marked is not None:
+        mesh.topology.create_connectivity(dim, 1)
+        edges = dmesh.compute_incident_entities(mesh.topology, marked.astype(np.int32), dim, 1)
+    fine, cells, facets = dmesh.refine(mesh, edges, partitioner=None, option=option)
     fine.topology.create_connectivity(dim - 1, dim)
     fine.topology.create_connectivity(dim, dim)
     for name, members in named.items():
@@ -63,4 +110,8 @@ def refined(mesh: dmesh.Mesh) -> dmesh.Mesh:
         else:
             tags = dmesh.meshtags(mesh, dim - 1, members, 1)
             name_side(fine, name, dmesh.transfer_meshtag(tags, fine, cells, facets).indices)
-    return fine
+    if radius := RADII.get(mesh):
+        outer, x = np.unique(dmesh.entities_to_geometry(fine, dim - 1, boundary_facets(fine))), fine.geometry.x
+        x[outer] *= radius / np.linalg.norm(x[outer], axis=1, keepdims=True)
+        RADII[fine] = radius
+    return fine, cells[fine.topology.original_cell_index]

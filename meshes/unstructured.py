@@ -12,6 +12,7 @@ from nonlocalx.core.errors import InputError
 
 from .arrays import MeshArrays, distributed
 from .cleaning import cleaned
+from .curves import RADII
 from .isolation import ChildError
 from .msh import from_gmsh
 from .subdivision import subdivided
@@ -51,7 +52,7 @@ def vertex_estimate(size: float, grading: float, dim: int = 2) -> float:
         volume = sum(((1 - a) ** 3 - (1 - b) ** 3) / h**3 for a, b, h in zip([0, *depths], depths, sizes, strict=False))
         return 3.1 * volume + 10 / sizes[0] ** 2
     area = sum((1 - a) * (b - a) / h**2 for a, b, h in zip([0, *depths], depths, sizes, strict=False))
-    return 2 * math.pi * area / 0.85
+    return 2 * math.pi * (area / 0.85 + 1 / sizes[0])
 
 
 def _meshed(comm: MPI.Comm, shape: str, size: float, grading: float, scale: float) -> Mesh:
@@ -75,4 +76,7 @@ def _meshed(comm: MPI.Comm, shape: str, size: float, grading: float, scale: floa
             arrays = subdivided(arrays, None if shape == "l-shape" else scale)
         return arrays
 
-    return distributed(comm, make)
+    mesh = distributed(comm, make)
+    if shape != "l-shape":
+        RADII[mesh] = scale
+    return mesh

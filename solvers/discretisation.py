@@ -51,6 +51,8 @@ class Discretisation[E: Equation](ABC):
         self.newton_iterations = self.linear_iterations = 0
         self.modes: list[np.ndarray] = []
         """Of an eigenvalue problem."""
+        self.starts: list[np.ndarray] = []
+        """The steady solution, or the modes, as found on another mesh."""
         self.accuracy = math.inf
         """The relative error above which the solver's own would disturb the choice of steps."""
         self.end = math.inf

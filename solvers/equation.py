@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from dolfinx import fem
 
@@ -151,6 +151,10 @@ class Equation(ABC):
     def bytes_needed(self, dim: int, unknowns: float, volume: float | None) -> float:
         """The domain's volume is None before it is meshed."""
         return unknowns * self.bytes_per_unknown[dim - 1]
+
+    def within(self, error: float, dim: int, *, may_loosen: bool) -> Self:
+        """The equation with its own approximations under this relative error in the energy norm."""
+        return self
 
     def check_dimension(self, dim: int) -> None:
         if dim not in self.dimensions:

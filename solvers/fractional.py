@@ -1,7 +1,9 @@
 """The fractional Poisson and heat equations."""
 
 import math
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import ufl
@@ -26,6 +28,7 @@ from .local_term import Inertia
 from .term import Term
 
 _SPECTRAL_BYTES = (3000, 9000, 20_000)
+_COMPRESSION, _SOLID = (1e-12, 1e-3), 50  # the tolerances that serve; and the error, over that, on tetrahedra
 _LEVEL, _JUMP = 1.2, 0.3  # a symbol that grows less over two decades is bounded; such a part of u's range is a jump
 _ROUNDED, _UNEVEN = 1e-6, 0.5  # of a source: a mean not worth a word, and what a mesh of one cell might leave
 
@@ -80,6 +83,12 @@ class Fractional(Equation):
             return super().bytes_needed(dim, unknowns, volume) * (1 if self.exterior is None else 2)
         operator.check(dim, volume ** (1 / dim))
         return operator.bytes_needed(dim, unknowns, volume)
+
+    def within(self, error: float, dim: int, *, may_loosen: bool) -> Self:
+        twin, (least, most) = copy(self), _COMPRESSION
+        twin.tolerance = min(max(error / (_SOLID if dim == 3 else 1), least), most if may_loosen else self.tolerance)
+        twin._operator = replace(self._operator, tolerance=twin.tolerance)
+        return twin
 
     def check_method(self, degree: int, has_time: bool, periodic: bool = False) -> None:
         self._is_periodic = periodic

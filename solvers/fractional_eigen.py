@@ -15,8 +15,8 @@ from ufl.core.expr import Expr
 from nonlocalx.core import checks
 from nonlocalx.core.errors import InputError, SolveError
 from nonlocalx.core.lifetime import weakly
-from nonlocalx.core.parallel import from_root, greatest, joined, total
-from nonlocalx.forms.assembly import product
+from nonlocalx.core.parallel import dot, from_root, greatest, joined, total
+from nonlocalx.forms.assembly import product, wrapped
 from nonlocalx.forms.coefficients import Coefficient, checked, evaluated
 from nonlocalx.forms.compiler import compiled_expression
 
@@ -27,6 +27,7 @@ from .nonlocal_solver import NonlocalSolver
 from .term import Progress
 
 _LARGEST_BLOCK = 24  # beyond it, LOBPCG's dense algebra costs more than it saves
+_TOLERANCES = (1e-7, 1e-10)  # SLEPc's norm understates a residual under a deep potential, so it may get a second go
 _ROOM = 6  # LOBPCG needs this many unknowns for each vector that it holds
 
 
@@ -106,13 +107,32 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
         else:
             options = given_options("eps_", "st_", "bv_", "ds_")
             remedy = f"remove the SLEPc options {options}" if options else remedy
-            with blaming(options):
-                vectors = self._by_lobpcg(block, remedy)
-            values, modes = pencil.checked(vectors, remedy)
+            vectors = np.array([u[~self.fixed] for u in self.starts])
+            for tolerance in _TOLERANCES:
+                with blaming(options):
+                    vectors = self._by_lobpcg(block, tolerance, vectors, remedy)
+                try:
+                    values, modes = pencil.checked(vectors, remedy)
+                    break
+                except SolveError:
+                    if tolerance == _TOLERANCES[-1]:
+                        raise
             pencil.require_lowest(values[-1], modes, remedy)
         self._eigenvalues = (values + self._floor - shift).tolist()
         self.modes = [self._padded(u if greatest(self.comm, u) >= greatest(self.comm, -u) else -u) for u in modes]
         return self.modes[0]
+
+    def deviation(self, u: np.ndarray, mode: int) -> tuple[np.ndarray, float]:
+        """Roughly how u differs from an eigenfunction, and the square of its relative error in the energy norm.
+
+        That is the excess of its Rayleigh quotient, which holds even where the modes are not unique. It is relative to
+        the operator's part of the eigenvalue, since a potential may be counted from any level.
+        """
+        u, own = u[~self.fixed], self.modes[mode][~self.fixed]
+        theirs, ours = (dot(self.comm, v, self._stiffness(v)) / dot(self.comm, v, self._mass(v)) for v in (u, own))
+        energy = evaluated(self._weight) * dot(self.comm, own, product(self.A, self.modes[mode])[~self.fixed])
+        direction = self._inverse(self._stiffness(u) - theirs * self._mass(u), 0.0)
+        return self._padded(direction), abs(theirs - ours) / energy
 
     def _by_lapack(self) -> np.ndarray:
         is_mine = joined(self.comm, np.full((~self.fixed).sum(), self.comm.rank)) == self.comm.rank
@@ -122,7 +142,7 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
         )
         return from_root(self.comm, lambda: dense_modes(A, M, self.equation.count))[:, is_mine]
 
-    def _by_lobpcg(self, block: int, remedy: str) -> np.ndarray:
+    def _by_lobpcg(self, block: int, tolerance: float, starts: np.ndarray, remedy: str) -> np.ndarray:
         """A block method finds both modes of a double eigenvalue. A is scaled to a diagonal of about 1 on any mesh."""
         from slepc4py import SLEPc
 
@@ -147,12 +167,14 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
         eps.setDimensions(count)
         eps.setType(SLEPc.EPS.Type.LOBPCG)
         eps.setLOBPCGBlockSize(block)
-        eps.setTolerances(1e-7, 500 + 100 * count)
+        eps.setTolerances(tolerance, 500 + 100 * count)
         transform = eps.getST()
         transform.setType(SLEPc.ST.Type.PRECOND)
         transform.setPreconditionerMat(self._shell(precondition))
         transform.getKSP().setType(PETSc.KSP.Type.PREONLY)
         transform.getKSP().getPC().setType(PETSc.PC.Type.MAT)
+        if len(starts):
+            eps.setInitialSpace([wrapped(u / scale, eps.getOperators()[0]) for u in starts[:block]])
         eps.setFromOptions()
         eps.solve()
         if eps.getConverged() < count:

@@ -48,6 +48,8 @@ class Implicit[E: Equation](Discretisation[E]):
     """
 
     tolerance = 1e-9
+    linear_tolerance = 1e-9
+    """Of a stage that needs only one checked solve, relative to the change from its base."""
     is_monotone = False
     """Whether the equation is, or is nearly, the gradient of an energy, unless it has convection."""
     is_definite = False
@@ -91,6 +93,10 @@ class Implicit[E: Equation](Discretisation[E]):
     def diffusivity(self, sizes: np.ndarray) -> np.ndarray | float | None:
         """What holds convection in check at the nodes, between cells of these sizes; None if that is not known."""
         return None
+
+    def natural_gradient(self, u: Expr) -> Expr:
+        """What the energy norm integrates the square of, unless a nonlocal operator gives that norm."""
+        return ufl.grad(u)
 
     @cached_property
     def reaction(self) -> Expr | None:
@@ -261,7 +267,7 @@ class Implicit[E: Equation](Discretisation[E]):
             if system.is_linear and isinstance(system.solver, NonlocalSolver) and system.solver.is_exact:
                 r = system.residual(start)[0]
                 system.linearise(Progress())
-                return start - system.solver.solve_checked(r, self.tolerance)
+                return start - system.solver.solve_checked(r, self.linear_tolerance)
             if self.may_grow or self.is_lumped:
                 with np.errstate(all="ignore"):
                     at_rest = system.residual(start)[0]

@@ -10,7 +10,7 @@ from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import InputError
-from nonlocalx.core.parallel import anywhere
+from nonlocalx.core.parallel import anywhere, dot, total
 from nonlocalx.forms.assembly import product
 from nonlocalx.forms.evaluation import evaluated, sampled, scalar
 from nonlocalx.forms.integrals import Integral, slope
@@ -32,7 +32,8 @@ class NonlocalTerm(Term):
         self, unknown: Unknown, applied: Applied, discrete: Callable[[], Discrete], outside: Outside | None = None
     ) -> None:
         """The operator is made last, once all that could be refused has been looked at."""
-        self._unknown, self._applied, self._outside = unknown, applied, outside
+        self._unknown, self._outside = unknown, outside
+        self.operator, self.row = applied.operator, applied.row
         self._operand, self._weight = scalar(applied.operand), scalar(applied.weight)
         if extract_type(self._operand, classes.FormArgument) - {unknown.w, unknown.rate}:
             raise InputError(ONLY_U)
@@ -91,14 +92,31 @@ class NonlocalTerm(Term):
         for column, each in self._slopes.items():
             slopes = self._at(each, unknown.values, unknown.rates)
             slopes = np.nan_to_num(slopes, posinf=0, neginf=0) if slopes.ndim else slopes
-            jacobian.couplings.append(Coupling(self.discrete, self._applied.row, column, weight * slopes))
+            jacobian.couplings.append(Coupling(self.discrete, self.row, column, weight * slopes))
 
     def columns(self, jacobian: Jacobian) -> Iterator[tuple[Integral, np.ndarray]]:
         return ((integral, evaluated(each) * self._image) for integral, each in self._weight_slopes.items())
 
+    def energy(self, u: np.ndarray) -> float:
+        """The operator's quadratic form, without the values on the boundary."""
+        values = np.where(self._unknown.fixed, 0.0, u)[self._rows].copy()
+        return abs(evaluated(self._weight) * dot(self._unknown.V.mesh.comm, values, product(self.discrete.mat, values)))
+
+    def solution_energy(self, u: np.ndarray) -> float:
+        """Exterior data may have no finite energy, so then: that of a first mode with the L² norm of u."""
+        if not self._outside:
+            return self.energy(u)
+        mesh, mass, symbol = self._unknown.V.mesh, self._unknown.mass, self.discrete.symbol
+        assert symbol
+        volume, dim = total(mesh.comm, product(mass, np.ones(len(u)))[self._rows].sum()), mesh.topology.dim
+        lowest = symbol(np.array(dim * np.pi**2 / volume ** (2 / dim)))
+        return (
+            abs(evaluated(self._weight)) * float(lowest) * dot(mesh.comm, u[self._rows], product(mass, u)[self._rows])
+        )
+
     def manufactured(self, exact: Exact) -> Vector:
         """The operator has no closed form, so it is applied on a much finer mesh."""
-        operator, unknown = self._applied.operator, self._unknown
+        operator, unknown = self.operator, self._unknown
         finer = Finer(unknown.scalar_space, unknown.fixed[self._rows])
         at_rest = ufl.replace(self._operand, dict.fromkeys((unknown.w, unknown.rate), ufl.zero(unknown.w.ufl_shape)))
         operand, weight = finer.sampler(exact.of(self._operand) - at_rest), exact.of(self._weight)

@@ -17,7 +17,7 @@ from nonlocalx.core.formula import INTEGRALS
 from nonlocalx.core.lifetime import weakly
 from nonlocalx.core.parallel import greatest
 from nonlocalx.forms.coefficients import Coefficient, checked, depends_on, evaluated, in_unknown
-from nonlocalx.forms.integrals import Integral, integrals_in, slope
+from nonlocalx.forms.integrals import Integral, integrals_in
 
 from .discretisation import Stage
 from .equation import Equation
@@ -107,6 +107,9 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
     def flux(self, exact: Expr, rate: Expr) -> Expr:
         return self.term.flux(exact)
 
+    def natural_gradient(self, u: Expr) -> Expr:
+        return self.term.natural_gradient(u)
+
     def diffusivity(self, sizes: np.ndarray) -> float:
         with np.errstate(all="ignore"):
             return self.term.stiffness()
@@ -180,7 +183,7 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
         """Newton's method allows for the rounding of s, which a steep a can magnify until any field would pass."""
         if not isinstance(self.term, VaryingPLaplace):
             s, a = self.term.norm, self.term.a
-            if float(s) and abs(evaluated(slope(a, s))) * float(s) > _STEEPEST * evaluated(a):
+            if float(s) and abs(evaluated(self.term.slopes[s])) * float(s) > _STEEPEST * evaluated(a):
                 self.term.trouble.is_erratic = True
                 raise ConvergenceError(f"at s = {float(s):.3g}, rounding decides the value of a")
 

@@ -78,7 +78,7 @@ class PLaplaceTerm(Term):
         self.a = a(self.norm)
         self.sources = [self.a]
         integrals = sorted({self.norm, *filter(unknown.enters, extract_type(self.a, Integral))}, key=Integral.count)
-        self._slopes = {each: slope(self.a, each) for each in integrals}
+        self.slopes = {each: slope(self.a, each) for each in integrals}
         self._dual = self.forms.dual if self.least < 2 else None
         self.volume = total(self._comm, product(unknown.mass, np.ones(len(unknown.fixed))).sum())
         extents = np.diff(bounding_box(V.mesh))
@@ -201,7 +201,7 @@ class PLaplaceTerm(Term):
         return dual.jacobian if dual else self.forms.jacobian
 
     def columns(self, jacobian: Jacobian) -> Iterator[tuple[Integral, np.ndarray]]:
-        for integral, each in self._slopes.items():
+        for integral, each in self.slopes.items():
             value = float(np.nan_to_num(evaluated(each), posinf=0, neginf=0))
             yield integral, (self._safe(value, jacobian) if integral is self.norm else value) * self._G
 
@@ -229,6 +229,10 @@ class PLaplaceTerm(Term):
 
     def flux(self, u: Expr) -> Expr:
         return self.a * p_flux(self._gradient(u), self._true_p)
+
+    def natural_gradient(self, u: Expr) -> Expr:
+        """|∇u|^(p/2 − 1) ∇u, whose square is the energy's density."""
+        return p_flux(ufl.grad(u), self._true_p / 2 + 1)
 
     def manufactured(self, exact: Exact) -> Vector:
         return manufactured_load(self._unknown, exact, self.a, self.norm, self._true_p)

@@ -73,6 +73,9 @@ class VaryingPLaplace(PLaplaceTerm):
     def _at_points(expression: fem.Expression, mesh: Any) -> np.ndarray:
         return expression.eval(mesh, np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32))
 
+    def natural_gradient(self, u: Expr) -> Expr:
+        return ufl.sqrt(self._a) * p_flux(ufl.grad(u), self._p / 2 + 1)
+
     def least_coefficient(self) -> float:
         """The least a at the present integrals, over the points of the quadrature."""
         return -greatest(self._comm, -self._at_points(self._sampled[1], self._unknown.V.mesh))

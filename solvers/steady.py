@@ -46,9 +46,13 @@ def require_fixed_mean(problem: "Implicit") -> None:
 
 
 def solution(problem: "Implicit") -> np.ndarray:
-    """The solution that Newton's method finds from `initial`, or else from rest; failing that, by other routes."""
+    """The solution that Newton's method finds from another mesh's, `initial` or rest; or else by other routes."""
     stage, equation = problem.steady_stage(), problem.equation
     rest = problem.lifted(stage.base, stage)
+    for start in problem.starts:
+        problem.limits.start(start := problem.lifted(start, stage))
+        with suppress(ConvergenceError):
+            return _near(problem, stage, start)
     has_branches = not problem.system.is_linear and (problem.may_grow or equation.convection is not None)
     if (equation.has_initial and not problem.system.is_linear) or (has_branches and equation.exact is not None):
         start = problem.initial_state()

@@ -59,6 +59,7 @@ JOBS = {
         nx.FractionalHeat(s=0.5, convection="u^2", reaction="integral(u)", caputo=0.5, **MADE), line(), TIME
     ),
     "weak form": lambda: nx.solve(nx.WeakForm(system, initial=["x", 0]), line(), TIME, periodic=True),
+    "refined": lambda: nx.solve(nx.FractionalPoisson(s=0.5, source="exp(x)"), line(), tolerance=0.1),
     "own solver": own_solver,
     "failure": failure,
 }

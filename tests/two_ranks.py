@@ -24,6 +24,13 @@ def system(u, u_t, v, t):
 
 
 PROBLEMS = {
+    "refined, with sides": (
+        nx.NonlocalPLaplace(p=3, source="exp(-400*(x - 0.3)^2)", boundary={"left": {"flux": "y"}}),
+        lambda comm: meshes.l_shape(0.4, comm=comm),
+        None,
+        {"tolerance": 0.1},
+    ),
+    "refined modes": (nx.FractionalEigen(s=0.6), lambda comm: meshes.disc(0.5, comm=comm), None, {"tolerance": 0.2}),
     "p-laplace, mode": (nx.PLaplaceEigen(p=1.5), lambda comm: meshes.disc(0.2, comm=comm), None, {}),
     "p-laplace, varying": (
         nx.NonlocalPLaplace(p="2 + x/2", a="2 + y + s", source=4),

@@ -1,6 +1,7 @@
 """What can go wrong, and how the user hears of what is merely worth knowing."""
 
 import logging
+from typing import Any
 
 
 class InputError(ValueError):
@@ -8,7 +9,15 @@ class InputError(ValueError):
 
 
 class SolveError(RuntimeError):
-    """The solve failed. The message says where, and what to try."""
+    """The solve failed. The message says where, and what to try.
+
+    Attributes:
+        result: The best that was found, if only a tolerance in space was out of reach.
+    """
+
+    def __init__(self, *args: object, result: Any = None) -> None:
+        super().__init__(*args)
+        self.result = result
 
 
 class ConvergenceError(SolveError):

@@ -21,6 +21,7 @@ from nonlocalx.core.errors import InputError
 from nonlocalx.core.formula import Formula
 from nonlocalx.core.parallel import from_root
 from nonlocalx.core.text import plain, read_text
+from nonlocalx.simulation.refining import Refinement, checked_accuracy
 from nonlocalx.simulation.simulation import Output, Simulation
 from nonlocalx.solvers import EQUATIONS, Time
 
@@ -70,6 +71,9 @@ class Case:
         self.time = _built(Time, "time", tables["time"]) if "time" in tables else None
         self.output = _built(Output, "output", tables.get("output", {}))
         self.output.check_against(self.time)
+        accuracy = (self.domain.settings[key] for key in ("tolerance", "estimate"))
+        self.tolerance, self.is_estimated = checked_accuracy(self.equation, self.time, *accuracy)
+        self.domain.settings["tolerance"] = self.tolerance
         self.equation.check_method(self.domain.degree, self.time is not None, self.domain.periodic)
         if self.domain.dim:
             self.equation.check_dimension(self.domain.dim)
@@ -98,9 +102,11 @@ class Case:
                 output.every = math.ceil(time.end / (time.length or time.end) / count - 1e-9)
             else:
                 output.times = [time.end * k / count for k in range(1, count)]
-        simulation = Simulation(
-            self.equation, mesh, time, output, degree=self.domain.degree, periodic=self.domain.periodic
-        )
+        space: dict[str, Any] = {"degree": self.domain.degree, "periodic": self.domain.periodic}
+        if self.is_estimated:
+            simulation = Refinement(self.equation, mesh, output, self.tolerance, **space).solved()
+        else:
+            simulation = Simulation(self.equation, mesh, time, output, **space)
         simulation.seconds["mesh"] = seconds
         return simulation
 

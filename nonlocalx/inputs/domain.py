@@ -30,7 +30,7 @@ _SHAPES: dict[str, tuple[int, Callable[..., Mesh]]] = {
     "l-shape": (2, meshes.l_shape),
     "ball": (3, meshes.ball),
 }
-_SPACE = {"degree": 1, "periodic": False}
+_SPACE = {"degree": 1, "periodic": False, "tolerance": None, "estimate": None}
 
 
 class Domain:
@@ -103,7 +103,8 @@ class Domain:
 
     def _read(self, file: Path, equation: Equation, comm: MPI.Comm) -> Mesh:
         times = self._refinements
-        read = partial(meshes.read, file, facets=self.facets, triangles=equation.needs_simplices or times > 0)
+        is_refined = times > 0 or bool(self.settings["tolerance"] or self.settings["estimate"])
+        read = partial(meshes.read, file, facets=self.facets, triangles=equation.needs_simplices or is_refined)
         mesh: Any = on_root(comm, lambda: read(comm=MPI.COMM_SELF)) if times and comm.size > 1 else read(comm=comm)
         dim, vertices = from_root(comm, lambda: (mesh.topology.dim, mesh.topology.index_map(0).size_global))
         equation.check_dimension(dim)

@@ -12,7 +12,7 @@ from nonlocalx.core.errors import InputError, SolveError, log
 from nonlocalx.meshes.field import Field
 from nonlocalx.storage.folder import Series, read_field, read_json, read_series, write_field
 
-from . import lines
+from . import lines, refinement
 from .surfaces import Panel, draw_panels, rendered
 
 _MOST_MODES = 6
@@ -61,7 +61,8 @@ def draw_run_safely(folder: Path) -> None:
 
 def draw_run(folder: Path, *, animate: bool = False) -> list[Path]:
     """Draw all that suits the run, and return the files."""
-    series, has_time = read_series(folder), "time" in read_json(folder / "run.json")["case"]
+    series, case = read_series(folder), read_json(folder / "run.json")["case"]
+    has_time = "time" in case
     if animate and len(series) < 2:
         raise InputError(f"--animate: {folder} holds only one state; leave the option out")
     last, pictures = read_field(folder, series[-1][1]), [folder / "solution.png"]
@@ -88,6 +89,10 @@ def draw_run(folder: Path, *, animate: bool = False) -> list[Path]:
         table = np.genfromtxt(folder / "history.csv", delimiter=",", names=True)
         pictures.append(folder / "history.png")
         lines.draw_history({name: table[name] for name in table.dtype.names or ()}, pictures[-1])
+    if tolerance := case["domain"].get("tolerance"):
+        pictures += [folder / "mesh.png", folder / "refinement.png"]
+        refinement.draw_mesh(last, pictures[-2])
+        refinement.draw_levels(read_json(folder / "summary.json")["levels"], float(tolerance), pictures[-1])
     return [*pictures, _animate(folder, _spread(series, 100), last.dim)] if animate else pictures
 
 

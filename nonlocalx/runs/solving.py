@@ -79,6 +79,10 @@ def solve_case(
             from nonlocalx.plots import draw_run_safely
 
             on_root(comm, lambda: draw_run_safely(folder))
+        if simulation.shortfall:
+            failure = SolveError(simulation.shortfall, result=result)
+            failure.add_note(f"The best result is in {folder}.")
+            raise failure
         return result
 
 

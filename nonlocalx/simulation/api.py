@@ -6,10 +6,12 @@ from typing import Any
 from dolfinx.mesh import Mesh
 
 from nonlocalx.core import checks
+from nonlocalx.core.errors import SolveError
 from nonlocalx.solvers.equation import Equation
 from nonlocalx.solvers.stepping import Time
 
 from .progress import progress
+from .refining import Refinement, checked_accuracy
 from .result import Result
 from .simulation import Output, Simulation
 
@@ -24,6 +26,8 @@ def solve(
     probes: Sequence[Any] = (),
     every: int | None = None,
     times: Sequence[float] = (),
+    tolerance: float | None = None,
+    estimate: bool = False,
 ) -> Result:
     """Solve an equation on any DOLFINx mesh, and return the last state. Nothing is written to disk.
 
@@ -36,13 +40,22 @@ def solve(
         probes: Points at which the summary gives the solution.
         every: Keep every so many steps in the result's `states`.
         times: Land on these times, and keep them in `states`.
+        tolerance: Refine a steady problem's mesh until the estimated relative error in the energy norm is under this.
+        estimate: Only estimate that error, on the given mesh.
 
     Raises:
         InputError: The problem cannot be solved as it is given.
-        SolveError: The solve failed.
+        SolveError: The solve failed. If only the tolerance was out of reach, its `result` is the best that was found.
     """
     output = Output(probes=probes, every=every, times=times)
-    simulation = Simulation(equation, mesh, time, output, degree=degree, periodic=checks.flag("periodic", periodic))
+    periodic, (tolerance, estimate) = (
+        checks.flag("periodic", periodic),
+        checked_accuracy(equation, time, tolerance, estimate),
+    )
+    if estimate:
+        simulation = Refinement(equation, mesh, output, tolerance, degree=degree, periodic=periodic).solved()
+    else:
+        simulation = Simulation(equation, mesh, time, output, degree=degree, periodic=periodic)
     is_keeping = bool(time and (output.every or output.times))
     states = [(0.0, simulation.function())] if is_keeping else []
     for is_saved in progress(simulation):
@@ -50,4 +63,6 @@ def solve(
             states.append((simulation.state.t, simulation.function()))
     result = simulation.result()
     result.states = states
+    if simulation.shortfall:
+        raise SolveError(simulation.shortfall, result=result)
     return result

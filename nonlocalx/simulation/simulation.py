@@ -68,7 +68,11 @@ class Simulation:
         self.time, self.output, self.comm = time, output, mesh.comm
         self.seconds = {"mesh": 0.0, "setup": 0.0, "solve": 0.0}
         self.earlier = {"newton_iterations": 0, "linear_iterations": 0}
-        """The counts of the run that this one continues."""
+        """The counts of the run that this one continues, or of the other meshes that led to it."""
+        self.accuracy: dict[str, Any] = {}
+        """What the summary says of the error, if that was estimated."""
+        self.shortfall: str | None = None
+        """Why `domain.tolerance` was not reached."""
         with self.timed("setup"):
             dim, degree = mesh.topology.dim, checks.integer("domain.degree", degree)
             if mesh.geometry.dim != dim:
@@ -115,10 +119,11 @@ class Simulation:
         """Solve. After each step, or the steady solve, yield whether the state is one to be saved."""
         problem = self.problem
         if self.time is None:
-            with self.timed("solve"):
-                self.state.y = problem.solve_steady()[None]
-                problem.review(self.state.u)
-                self._record(problem.newton_iterations)
+            if not self.history:
+                with self.timed("solve"):
+                    self.state.y = problem.solve_steady()[None]
+                    problem.review(self.state.u)
+                    self._record(problem.newton_iterations)
             yield True
             return
         steps = march(problem, self.time, self.state, self.output.every or 0, self.output.times)
@@ -152,6 +157,10 @@ class Simulation:
             found.append(probed(self._scalar, self.output.probes))
         return np.transpose(found).tolist()
 
+    @property
+    def size(self) -> int:
+        return self.problem.V.dofmap.index_map.size_global * self.problem.unknown.count
+
     def counts(self) -> dict[str, int]:
         return {key: count + getattr(self.problem, key) for key, count in self.earlier.items()}
 
@@ -160,13 +169,14 @@ class Simulation:
         problem.clock.value = state.t
         summary: dict[str, Any] = {
             "format": FORMAT,
-            "dofs": problem.V.dofmap.index_map.size_global * problem.unknown.count,
+            "dofs": self.size,
             "ranks": self.comm.size,
             "time": state.t,
             **figures(problem, state.u),
             "probes": self._probed(u),
             **({} if problem.exact is None else {"l2_error": l2_error(problem, u)}),
             **problem.details(state.longest_step),
+            **self.accuracy,
             **{
                 key: getattr(state, key)
                 for key in ("steps", "retried_steps", "rejected_steps", "damped_steps")

@@ -21,7 +21,7 @@ from nonlocalx.meshes.field import Field
 from .writing import replacing, write_text
 
 RESULTS = Path("results")
-PICTURES = ("solution.png", "space-time.png", "history.png", "modes.png", "animation.gif")
+PICTURES = ("solution.png", "space-time.png", "history.png", "modes.png", "mesh.png", "refinement.png", "animation.gif")
 # In the order in which they are deleted: no file may outlast one that it refers to.
 RUN_FILES = ("summary.json", "checkpoint.npz", "solution.pvd", "fields/u_*.vtu", "history.csv", *PICTURES, "run.json")
 

@@ -43,6 +43,8 @@ def converge(
     refine = checks.choice("--refine", refine or ("both" if base.time else "space"), ("space", "time", "both"))
     if refine != "space" and base.time is None:
         raise InputError(f"--refine {refine}: this case has no [time]; refine in space")
+    if base.tolerance:
+        raise InputError("domain.tolerance chooses the meshes itself, so converge cannot halve them; remove it")
     in_space, in_time, has_exact = refine != "time", refine != "space", base.equation.exact is not None
 
     def level(times: int) -> Case:
