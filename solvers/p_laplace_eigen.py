@@ -1,6 +1,7 @@
 """The first eigenvalue of the p-Laplacian."""
 
 import math
+from collections import deque
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -19,6 +20,8 @@ from .p_laplace_varying import GREATEST_P
 
 _SETTLED = 1e-7  # the change in the mode, of height 1, at which the iteration ends
 _MOST_ITERATIONS = 500
+_DEPTH = 20  # of the iterations that Anderson's method combines
+_ROUNDING = 1e-13  # of a Rayleigh quotient, and of the squares in a least-squares problem
 _MOST_RESIDUAL = 1e-4  # relative
 _DIP = 0.1  # of its height, by which the discrete first mode may fall under zero
 
@@ -55,6 +58,7 @@ class DiscretePLaplaceEigen(DiscretePLaplace):
     """Inverse iteration from a positive start, which lowers the Rayleigh quotient in every step.
 
     The load is scaled by that quotient, so each solve starts beside its solution, and all have the height 1.
+    On a long domain the next modes are close, and Anderson's method shortens the way.
     """
 
     def __init__(self, equation: NonlocalPLaplace, V: fem.FunctionSpace) -> None:
@@ -78,8 +82,6 @@ class DiscretePLaplaceEigen(DiscretePLaplace):
         self.term.regularise(u, is_close=True)
         self.system.move_to(u)
         quotient = float(self.term.norm) / dot(self.comm, weights, u)
-        if not 0 < quotient < math.inf:
-            raise SolveError("the eigenvalue is beyond the range of double precision; scale the domain")
         self._load = quotient * weights
         return quotient
 
@@ -89,15 +91,37 @@ class DiscretePLaplaceEigen(DiscretePLaplace):
         # A source that matches the domain's width gives a torsion function of about that height, whatever p is.
         self._load = masses * ~self.fixed / self.term.diameter * self.mesh.topology.dim * 2
         u = self.solve_stage(stage, stage.base)
+        past: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_DEPTH)
         for _ in range(_MOST_ITERATIONS):
+            before = u / greatest(comm, u)
+            if not 0 < self._quotient(before) < math.inf:
+                raise SolveError("the eigenvalue is beyond the range of double precision; scale the domain")
+            u = self.solve_stage(Stage(0.0, before, math.inf, stage.boundary), before)
             u = u / greatest(comm, u)
-            self._eigenvalue = self._quotient(u)
-            before, u = u, self.solve_stage(Stage(0.0, u, math.inf, stage.boundary), u)
-            if greatest(comm, abs(u / greatest(comm, u) - before)) <= _SETTLED:
-                return self._checked(u / greatest(comm, u))
+            if greatest(comm, abs(u - before)) <= _SETTLED:
+                return self._checked(u)
+            past.append((u, u - before))
+            u = self._accelerated(past)
         raise SolveError(
             f"the first mode did not settle in {_MOST_ITERATIONS} iterations; the second may be very close"
         )
+
+    def _accelerated(self, past: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """From iterates and the changes that led to them, the mixture of least change, if it lowers the quotient."""
+        u, change = past[-1]
+        if len(past) == 1:
+            return u
+        iterates, changes = np.diff(np.array(past), axis=0).swapaxes(0, 1)
+        gram = self.comm.allreduce(changes @ changes.T)
+        sizes = np.sqrt(gram.diagonal())
+        right = self.comm.allreduce(changes @ change) / sizes
+        step = np.linalg.lstsq(gram / np.outer(sizes, sizes), right, rcond=_ROUNDING)[0] / sizes @ iterates
+        with np.errstate(all="ignore"):
+            bound = (1 + _ROUNDING) * self._quotient(u)
+            for length in (1, 0.3, 0.1, -1, -0.3, -0.1):
+                if 0 < self._quotient(mixed := u - length * step) <= bound:
+                    return mixed
+        return u
 
     def _checked(self, u: np.ndarray) -> np.ndarray:
         """Only the first mode has one sign, and only a mode gives its own load back."""

@@ -23,6 +23,16 @@ def test_a_strip_with_zero_fluxes_is_half_an_interval():
     assert summary["eigenvalues"] == pytest.approx([first(3, 2)], rel=1e-4)
 
 
+def test_a_long_rectangle_whose_second_mode_is_close():
+    summary = nx.solve(nx.PLaplaceEigen(p=2), nx.meshes.rectangle([[0, 20], [0, 1]], [40, 6]), degree=2).summary
+    assert summary["eigenvalues"] == pytest.approx([math.pi**2 * (1 + 1 / 400)], rel=3e-4)
+
+
+def test_a_long_rectangle_is_a_little_above_its_cross_section():
+    summary = nx.solve(nx.PLaplaceEigen(p=5), nx.meshes.rectangle([[0, 10], [0, 1]], [80, 8])).summary
+    assert first(5, 1) < summary["eigenvalues"][0] < 1.05 * first(5, 1)
+
+
 def test_the_laplacian_on_a_cube():
     summary = nx.solve(nx.PLaplaceEigen(p=2), nx.meshes.box(CUBE, 6), degree=2).summary
     assert summary["eigenvalues"] == pytest.approx([3 * math.pi**2], rel=3e-3)
