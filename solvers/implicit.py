@@ -54,6 +54,8 @@ class Implicit[E: Equation](Discretisation[E]):
     """Whether the equation is, or is nearly, the gradient of an energy, unless it has convection."""
     is_definite = False
     """Whether its own terms never make the Jacobian indefinite."""
+    is_judged_by_range = False
+    """Whether its stiffness depends so much on the gradient that Newton's method must look past a constant level."""
     has_zero_mean = False
     """Whether a steady solution to which any constant may be added is made unique in that way."""
     has_either_sign = False
@@ -191,7 +193,7 @@ class Implicit[E: Equation](Discretisation[E]):
 
     @cached_property
     def newton(self) -> Newton:
-        return Newton(self.system, self.balance, conserves=not self.may_grow)
+        return Newton(self.system, self.balance, conserves=not self.may_grow, by_range=self.is_judged_by_range)
 
     def manufactured(self, exact: Expr, rate: Expr) -> Vector:
         loads = [term.manufactured(self.at_exact) for term in self.terms]

@@ -7,6 +7,8 @@ An iterate is accepted when all of these hold:
 3. The mass of each floating piece is in balance.
 4. Wherever the first two relied on an allowance, the correction J⁻¹r is negligible and shrinking. Rounding leaves a
    rough residual, whose correction is rounding again; a smooth one can hide under it, and asks for a large correction.
+   If the stiffness depends on the gradient, the correction must be negligible beside the solution's range as well: a
+   plateau on a high level leaves by steps that are nothing beside that level.
 """
 
 import math
@@ -108,9 +110,9 @@ class _Solve:
 class Newton:
     """Solves a system, which the caller keeps, again and again. It obeys the -snes options of PETSc."""
 
-    def __init__(self, system: System, balance: Balance, *, conserves: bool) -> None:
+    def __init__(self, system: System, balance: Balance, *, conserves: bool, by_range: bool = False) -> None:
         """If it `conserves`, even a negligible excess of mass is taken off. At an unstable u = 0, that would grow."""
-        self._conserves = conserves
+        self._conserves, self._by_range = conserves, by_range
         self._system, self._comm, self._balance = proxy(system), system.comm, balance
         self._size, self.iterations, self._is_fast = len(balance.is_floating), 0, False
         self._state = _Solve(0.0, 0, _Point(np.empty(0), np.empty(0), 0.0, 0.0), 0.0)
@@ -298,4 +300,11 @@ class Newton:
         if correction is None:
             return False
         size, height = greatest(self._comm, abs(correction)), greatest(self._comm, abs(at.w))
+        if self._by_range and self._range(correction) > 2 * max(
+            _MARGIN * tolerance * self._range(at.w), ROUNDING * height
+        ):
+            return False
         return size <= max(min(_MARGIN * tolerance * height, _SHRINKING * state.step), ROUNDING * height)
+
+    def _range(self, w: np.ndarray) -> float:
+        return greatest(self._comm, w) + greatest(self._comm, -w)

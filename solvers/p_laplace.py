@@ -16,6 +16,7 @@ from nonlocalx.core.errors import ConvergenceError, InputError
 from nonlocalx.core.formula import INTEGRALS
 from nonlocalx.core.lifetime import weakly
 from nonlocalx.core.parallel import greatest
+from nonlocalx.forms.assembly import dof_points
 from nonlocalx.forms.coefficients import Coefficient, checked, depends_on, evaluated, in_unknown
 from nonlocalx.forms.integrals import Integral, integrals_in
 
@@ -68,7 +69,7 @@ class NonlocalPLaplace(Equation):
 class DiscretePLaplace(Implicit[NonlocalPLaplace]):
     """Newton's method from the guess, and if that fails or there is none, along a path from a linear problem."""
 
-    is_monotone = is_definite = True
+    is_monotone = is_definite = is_judged_by_range = True
 
     def __init__(self, equation: NonlocalPLaplace, V: fem.FunctionSpace) -> None:
         super().__init__(equation, V)
@@ -137,6 +138,12 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
                         raise
             return self._from_afar(self.lifted(np.zeros_like(guess), stage))
         except ConvergenceError as error:
+            if isinstance(self.term, VaryingPLaplace):
+                self.system.move_to(guess + dof_points(self.V)[:, 0])  # not at rest, where a may vanish
+                if self.term.least_coefficient() == 0:
+                    self._require_positive(0, InputError)
+            elif not integrals_in([self.term.a]):
+                self._require_positive(evaluated(self.term.a), ConvergenceError)
             if trouble.bad_argument is not None:
                 raise ConvergenceError(
                     f"no solution was found where model.a is positive: a({trouble.bad_argument:.4g}) = "
@@ -151,15 +158,17 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
         if isinstance(self.term, VaryingPLaplace):
             self.clock.value = stage.t
             self.system.move_to(guess)
-            self._require_positive(self.term, InputError)
+            if least := self.term.least_coefficient():
+                self._require_positive(least, InputError)
         w = super().solve_stage(stage, guess)
-        if isinstance(self.term, VaryingPLaplace):
-            self._require_positive(self.term, ConvergenceError)
+        if isinstance(self.term, VaryingPLaplace) and (
+            (least := self.term.least_coefficient()) or float(self.term.norm)
+        ):
+            self._require_positive(least, ConvergenceError)
         return w
 
-    def _require_positive(self, term: VaryingPLaplace, kind: type[Exception]) -> None:
-        least = term.least_coefficient()
-        if not (least > 0 or (least == 0 and (kind is InputError or not float(term.norm)))):
+    def _require_positive(self, least: float, kind: type[Exception]) -> None:
+        if not least > 0:
             raise kind(
                 f"model.a must be positive everywhere, and falls to {least:g} at t = {float(self.clock):g}; change it"
             )
@@ -176,7 +185,7 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
                     raise
                 continue
             self._require_determined()
-            if self.term.regularise(w, is_close=True) > epsilon / 10:
+            if epsilon / 10 < self.term.regularise(w, is_close=True) < 10 * epsilon:
                 return w
 
     def _require_determined(self) -> None:
@@ -191,7 +200,7 @@ class DiscretePLaplace(Implicit[NonlocalPLaplace]):
         if isinstance(self.term, VaryingPLaplace):
             w, gradient = varying_start(self.system, self.term, lift)
         else:
-            w, gradient = linear_start(self.system, self.term, lift)
+            w, gradient = linear_start(self.system, self.term, lift, self.balance)
         q = 2.0
         while gradient > 0 and (q := 1 + _GROWTH * (q - 1)) < self.term.p / 1.1:
             with self.term.exponent(q, gradient), suppress(ConvergenceError):

@@ -7,6 +7,7 @@ import numpy as np
 
 from nonlocalx.core.parallel import greatest
 
+from .balance import Balance
 from .p_laplace_term import LEAST_EPSILON, PLaplaceTerm
 from .p_laplace_varying import VaryingPLaplace
 from .system import System
@@ -18,21 +19,25 @@ _MOST_TRIALS = 40
 _ROUGH, _FINE = 1e-3, 1e-8  # tolerances of the linear solves
 
 
-def linear_start(system: System, term: PLaplaceTerm, lift: np.ndarray) -> tuple[np.ndarray, float]:
+def linear_start(system: System, term: PLaplaceTerm, lift: np.ndarray, balance: Balance) -> tuple[np.ndarray, float]:
     """The solution for p = 2 with a constant κ in place of a |∇w|^(p−2), and its typical gradient g.
 
-    κ is found such that κ = a g^(p−2).
+    κ is found such that κ = a g^(p−2). A great κ drowns the level of a floating piece, so that is kept from κ = 1.
     """
-    p, best = term.p, (math.inf, lift, 0.0)
+    p, best, level = term.p, (math.inf, lift, 0.0), np.zeros_like(lift)
 
     def mismatch(k: float) -> float:
         """log κ − log(a g^(p−2)), which increases with k = log κ."""
-        nonlocal best
+        nonlocal best, level
         with term.linear(math.exp(k)):
             r = system.residual(lift)[0]
             system.linearise(Progress(is_rough=True))
             step = system.solve_linear(r, _tolerance(system, lift), is_step=False)
         w = lift if step is None else lift - step
+        if balance.count and k >= 0:
+            means = np.where(balance.is_floating, balance.means(w, np.ones_like(w)), 0)
+            level = level if k else means
+            w = w + (level - means)
         if (height := greatest(system.comm, abs(w)) / term.diameter) == 0:
             return 0.0
         epsilon = term.regularise(w, is_close=False)

@@ -40,16 +40,15 @@ class VaryingPLaplace(PLaplaceTerm):
     def __init__(self, unknown: Unknown, p: Expr, a: Callable[[Expr], Expr], solve: Callable[..., Any]) -> None:
         mesh, gradient, self._p = unknown.V.mesh, ufl.grad(unknown.w), p
         self._typical, self._is_linear, self._assumed = (fem.Constant(mesh, value) for value in (1.0, 0.0, 1.0))
-        self._flux = fem.Constant(mesh, math.inf)
+        self._flux, self._least_kept = fem.Constant(mesh, math.inf), fem.Constant(mesh, 0.0)
         self._s = Integral(mesh, ufl.dot(p_flux(gradient, p), gradient))
         self._a = a(self._s)
         weight = ufl.replace(self._a, {self._s: ufl.conditional(self._is_linear > 0, self._assumed, self._s)})
 
         def law(most: Expr) -> tuple[Expr, Expr]:
             q = ufl.conditional(self._is_linear > 0, 2.0, ufl.min_value(p, most))
-            return q, weight * ufl.min_value(
-                self._typical, (self._flux / ufl.max_value(weight, 1e-300)) ** (1 / (p - 1))
-            ) ** (p - q)
+            g = ufl.min_value(self._typical, (self._flux / ufl.max_value(weight, 1e-300)) ** (1 / (p - 1)))
+            return q, ufl.conditional(p > self._least_kept, weight * g ** (p - q), 0.0)
 
         forms = PLaplaceForms(unknown.w, law)
         self._sampled = [compiled_expression(each, mesh, forms.points) for each in (p, self._a)]
@@ -112,13 +111,15 @@ class VaryingPLaplace(PLaplaceTerm):
         return jacobian.assembled(self.forms.jacobian)
 
     def _damping(self, jacobian: Jacobian) -> tuple[float, float, Part]:
+        """Only where p > 2. Elsewhere a small flux makes this Laplacian far stiffer than the term itself."""
         gradient = max(float(self.typical_gradient()), float(self.forms.epsilon))
         if self._laplace is None or not abs(math.log(gradient) - self._damped_at) * self.p < _DRIFT:
             kept = float(self._flux)
             self.take_flux()
+            self._least_kept.value = 2
             with self.linear(gradient):
                 self._laplace = self._laplacian(jacobian)
-            self._flux.value = kept
+            self._flux.value, self._least_kept.value = kept, 0
             self._damped_at = math.log(gradient)
         return 1.0, self._floor(), self._laplace
 

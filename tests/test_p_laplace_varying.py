@@ -14,7 +14,7 @@ def line(cells):
 
 
 @pytest.mark.parametrize("source", [1e-3, 3, 1e3])
-@pytest.mark.parametrize(("low", "rise"), [(1.3, 4), (1.2, 0.5), (3, 20)])
+@pytest.mark.parametrize(("low", "rise"), [(1.3, 4), (1.2, 3), (1.2, 0.5), (3, 20)])
 def test_a_variable_exponent_against_the_quadrature_of_its_flux(low, rise, source):
     def height(centre, end):
         def slope(x):
@@ -63,13 +63,30 @@ def test_the_degenerate_kirchhoff_problem(a, source):
     assert late.summary["max"] == pytest.approx(expected, rel=1e-6)
 
 
+def test_short_steps_from_rest_with_an_exponent_that_crosses_two():
+    """Far from the boundary, and where p is large, nothing diffuses yet."""
+    equation, time = nx.NonlocalPLaplace(p="1.2 + 3*x", source=1), nx.Time(end=1e-3, steps=4)
+    assert nx.solve(equation, line(50), time, probes=[0.7]).summary["probes"] == pytest.approx([1e-3], rel=1e-4)
+
+
+def test_a_coefficient_that_turns_negative_in_t_is_named_with_the_time():
+    equation = nx.NonlocalPLaplace(p=2, a="where(t < 0.1, 1, -2)", initial="sin(pi*x)")
+    with pytest.raises(nx.SolveError, match=r"model.a must be positive .* -2 at t = 0.1"):
+        nx.solve(equation, line(8), nx.Time(end=0.2, steps=4))
+
+
 def test_a_coefficient_in_t():
     equation = nx.NonlocalPLaplace(p=2, a="2*t", exact="sin(pi*x)*exp(-pi^2*t^2)")
     assert nx.solve(equation, line(20), nx.Time(end=0.4, tolerance=1e-4), degree=2).summary["l2_error"] < 1e-4
 
 
 @pytest.mark.parametrize(
-    ("keys", "message"), [({"p": "0.5 + x"}, "model.p must be"), ({"p": 2, "a": "x - 0.5"}, "positive everywhere")]
+    ("keys", "message"),
+    [
+        ({"p": "0.5 + x"}, "model.p must be"),
+        ({"p": 2, "a": "x - 0.5"}, "positive everywhere"),
+        ({"p": 3, "a": "where(0.3 < x < 0.7, 0, 1)"}, "model.a must be positive"),
+    ],
 )
 def test_what_cannot_be_is_refused(keys, message):
     with pytest.raises(nx.InputError, match=message):
