@@ -8,11 +8,12 @@ import numpy as np
 import ufl
 
 from nonlocalx.core.errors import ConvergenceError, IllPosedError, SolveError
-from nonlocalx.core.parallel import greatest, norm, spread
+from nonlocalx.core.parallel import dot, greatest, norm, spread
 from nonlocalx.meshes.sides import bounding_box
 
+from .damping import is_outrun
 from .landmarks import landmarks
-from .schemes import Stepper
+from .schemes import SCHEMES, Stepper
 from .steps import State
 
 _FIRST_STEP = 0.01  # of the run
@@ -22,6 +23,9 @@ _ROUNDING, _SOLVER = 1e-13, 1e-6  # the noise in an estimate, relative to the so
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.85, 0.1, 4.0
 _NOISY = 0.2  # an error that is this much of a size shows that the size itself may be noise
 _MOST_PEAKS = 4
+_SUDDEN = _GREATEST_FACTOR + 1  # times the last change: more than a longer step explains
+_STEADY = 1e-4  # of the force: only data with a singularity change it by more within a leap
+_MOST_LEAPS = 20  # in a row; each is twice as long as the one before, so that together they cover 1e-7 of the time
 
 
 class AdaptiveSteps:
@@ -43,6 +47,7 @@ class AdaptiveSteps:
         x, box = ufl.SpatialCoordinate(problem.mesh), bounding_box(problem.mesh)
         found = landmarks(problem.data(), problem.t, x, box, end, tolerance)
         self._switches, self._marks = [*found.switches, math.inf], [*found.bounds, math.inf]
+        self._leaps = 0
         if not state.next_step:
             state.next_step = first or _FIRST_STEP * end
             for peak in (0.0, *found.peaks[-_MOST_PEAKS:]):
@@ -65,7 +70,8 @@ class AdaptiveSteps:
         # A mode that grows must be followed while it is still too small to show in the error.
         longest = self._tolerance ** (1 / 3) / max(self._stepper.problem.fastest_growth(state.u), 1e-300)
         why = "the error stays above time.tolerance; the solution may blow up here"
-        while (step := min(state.next_step, longest)) > _SHORTEST * max(t, 1e-6 * target):
+        shortest = _SHORTEST * max(t, 1e-6 * target)
+        while (step := min(state.next_step, longest)) > shortest:
             end = self._within_panels(t, target if t + 1.05 * step >= target else t + min(step, (target - t) / 2))
             try:
                 whole, halves = self._twice(t, end)
@@ -77,17 +83,56 @@ class AdaptiveSteps:
                 correction = (halves - whole) / (2**scheme.order - 1)
                 largest = np.max([self._lesser_sizes(whole, halves), self._sizes(state.y), self._scales], axis=0)
                 ratio = self._ratio(self._sizes(correction), largest, self._sizes(halves - state.y))
+                if ratio <= 1 and self._may_overshoot(end, halves[0], largest[1]):
+                    ratio = math.inf
                 factor = _SAFETY * max(ratio, 1e-10) ** (-1 / (scheme.order + 1))
                 factor = min(_GREATEST_FACTOR, max(_LEAST_FACTOR, factor))
                 state.next_step = float(max(factor * (end - t), step if factor > 1 else 0))
                 if ratio <= 1:
-                    state.scales = largest.tolist()
+                    state.scales, self._leaps = largest.tolist(), 0
                     return end, halves + correction if scheme.is_l_stable else (halves + whole) / 2
             state.rejected_steps += 1
+        end = min(t + 2 ** (self._leaps + 1) * shortest, target)
+        if (y := self._leap(end)) is not None:
+            return end, y
         height = greatest(self._comm, abs(state.u))
         if self._stepper.problem.may_grow and norm(self._comm, state.u) >= max(self._scales) * (1 - self._tolerance):
             why = f"the solution blows up at about t = {t:.6g}; end the run before that"
         raise SolveError(f"the step fell to {step:.3g} with max |u| = {height:.3g}: {why}")
+
+    def _may_overshoot(self, end: float, u: np.ndarray, size: float) -> bool:
+        """Where diffusion degenerates, a sudden decay throws SDIRK2 to one wrong state in one step and in two."""
+        state, problem, scheme = self._state, self._stepper.problem, self._stepper.scheme
+        if not (problem.equation.is_damped and scheme is SCHEMES["sdirk2"]) or self._stepper.memory:
+            return False
+        is_sudden = norm(self._comm, u - state.u) > max(
+            self._tolerance * size, _SUDDEN * norm(self._comm, state.change)
+        )
+        return is_sudden and is_outrun(problem, (state.t + end) / 2, end - state.t, state.u, u)
+
+    def _leap(self, end: float) -> np.ndarray | None:
+        """Backward Euler over a decay that is too fast for any step, and soon forgotten.
+
+        None if it is no decay: the data change meanwhile, or the solution does not slow down.
+        """
+        state, problem, t = self._state, self._stepper.problem, self._state.t
+        if not problem.equation.is_damped or self._leaps == _MOST_LEAPS:
+            return None
+        safe = Stepper(problem, SCHEMES["backward-euler"], self._stepper.memory)
+        safe.lag = self._stepper.lag
+        try:
+            y = safe(t, end, state.y)
+        except ConvergenceError:
+            return None
+        early, late, after = (
+            problem.force(t + k * (end - t), u) for k, u in ((0.25, state.u), (0.75, state.u), (0.75, y[0]))
+        )
+        is_slowing = dot(self._comm, late - after, y[0] - state.u) > 0
+        if not (is_slowing and norm(self._comm, late - early) < _STEADY * norm(self._comm, late)):
+            return None
+        self._stepper.forget()
+        self._leaps, state.damped_steps, state.next_step = self._leaps + 1, state.damped_steps + 1, 2 * (end - t)
+        return y
 
     def _ratio(self, errors: np.ndarray, sizes: np.ndarray, changes: np.ndarray) -> float:
         """The worst error, in units of what is allowed. An unknown that is nothing but the others' noise has none."""

@@ -29,7 +29,7 @@ def damped_step(stepper: Stepper, state: State, target: float) -> np.ndarray:
     size = norm(comm, (u := y[0]) - state.u)
     is_sudden = size > max(0.02 * spread(comm, u), 5 * norm(comm, state.change))
     # Later on, it is the data that have changed at some time in the step.
-    if is_sudden and _is_outrun(problem, target if state.steps else 1e-6 * step, step, state.u, u):
+    if is_sudden and is_outrun(problem, target if state.steps else 1e-6 * step, step, state.u, u):
         y, state.reversals = _in_growing_pieces(problem, state, target), 0
         what = "is far longer than the solution takes to settle, so such steps are taken in pieces"
     elif not stepper.scheme.is_l_stable and _rings(problem, state, u):
@@ -43,7 +43,7 @@ def damped_step(stepper: Stepper, state: State, target: float) -> np.ndarray:
     return y
 
 
-def _is_outrun(problem: Discretisation, t: float, step: float, before: np.ndarray, after: np.ndarray) -> bool:
+def is_outrun(problem: Discretisation, t: float, step: float, before: np.ndarray, after: np.ndarray) -> bool:
     """Whether `before`, under the data at time t, sets out more than three times as fast as the step went."""
     change = after - before
     pull = dot(problem.comm, problem.force(t, before), change)
@@ -56,7 +56,7 @@ def _in_growing_pieces(problem: Discretisation, state: State, target: float) -> 
     t, y = state.t, state.y
     for end in _doubling(t, target):
         after = fixed_step(accurate, state, t, end, y)
-        if _is_outrun(problem, end, end - t, y[0], after[0]):
+        if is_outrun(problem, end, end - t, y[0], after[0]):
             after = fixed_step(safe, state, t, end, y)
         t, y = end, after
     return y

@@ -40,7 +40,7 @@ class Equation(ABC):
     """The default time scheme; None for an equation without time."""
     has_steady_state: ClassVar[bool] = False
     is_damped: ClassVar[bool] = False
-    """Whether fixed steps that overshoot are replaced. The discretisation must then offer `force`."""
+    """Whether steps that overshoot are replaced. The discretisation must then offer `force`."""
     dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
     degrees: ClassVar[tuple[int, ...]] = (1, 2)
     is_fractional: ClassVar[bool] = False

@@ -108,3 +108,41 @@ def test_a_flux_at_one_end_of_a_graded_interval(p):
     assert nx.solve(equation, nx.meshes.interval([0, 1], 400, grading=3)).summary["max"] == pytest.approx(
         1 - 1 / p, rel=1e-3
     )
+
+
+@pytest.mark.parametrize(("p", "source", "level"), [(1.02, 2.2, 1), (1.01, 2.5, 1), (1.01, 2, -300), (1.05, 1.8, 1e5)])
+def test_a_constant_level_does_not_flatten_the_solution(p, source, level):
+    """Each cell has the slope |f x|^(1/(p−1)) of its middle."""
+    equation = nx.NonlocalPLaplace(p=p, source=source, boundary={"value": level})
+    u, middles = nx.solve(equation, nx.meshes.interval([-0.5, 0.5], 200)), (np.arange(100) + 0.5) / 200
+    assert u.summary["max"] - level == pytest.approx(((source * middles) ** (1 / (p - 1))).mean() / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize(("p", "source"), [(1.02, 2.2), (1.01, 2), (1.01, 1)])
+def test_nor_does_a_level_that_a_flux_sets(p, source):
+    equation = nx.NonlocalPLaplace(p=p, source=source, boundary={"flux": "-u"})
+    u, middles = nx.solve(equation, nx.meshes.interval([-0.5, 0.5], 200)), (np.arange(100) + 0.5) / 200
+    assert u.summary["max"] == pytest.approx(source / 2 + ((source * middles) ** (1 / (p - 1))).mean() / 2, rel=1e-5)
+
+
+def test_nor_a_level_in_time():
+    def rise(level):
+        equation = nx.NonlocalPLaplace(p=1.02, source=2.2, initial=level, boundary={"value": level})
+        return nx.solve(equation, nx.meshes.interval([0, 1], 100), nx.Time(end=1, steps=10)).x.array - level
+
+    assert rise(300) == pytest.approx(rise(0), abs=1e-5)
+
+
+@SECOND_ORDER
+def test_a_decay_that_is_faster_than_any_adaptive_step(scheme):
+    """One unknown obeys u' = −3 · 2^p u^(p−1), and sets out at a rate of 1e31."""
+    equation, time = nx.NonlocalPLaplace(p=20, initial=20), nx.Time(end=0.1, tolerance=1e-2, scheme=scheme)
+    summary = nx.solve(equation, nx.meshes.interval([0, 1], 2), time).summary
+    assert summary["max"] == pytest.approx((18 * 3 * 2**20 * 0.1) ** (-1 / 18), rel=1e-2)
+    assert summary["damped_steps"] > 0
+
+
+@pytest.mark.parametrize("keys", [{"source": "1/((t - 0.1)^2 + 1e-60)"}, {"reaction": "u^4", "initial": 100}])
+def test_adaptive_steps_do_not_leap_over_a_blow_up(keys):
+    with pytest.raises(nx.SolveError, match="the step fell"):
+        nx.solve(nx.NonlocalPLaplace(p=3, **keys), nx.meshes.interval([0, 1], 2), nx.Time(end=0.2, tolerance=1e-2))
