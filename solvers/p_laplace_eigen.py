@@ -90,7 +90,7 @@ class DiscretePLaplaceEigen(DiscretePLaplace):
         masses = product(self.mass, np.ones(len(self.fixed)))
         # A source that matches the domain's width gives a torsion function of about that height, whatever p is.
         self._load = masses * ~self.fixed / self.term.diameter * self.mesh.topology.dim * 2
-        u = self.solve_stage(stage, stage.base)
+        u = self.lifted(self.starts[0], stage) if self.starts else self.solve_stage(stage, stage.base)
         past: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_DEPTH)
         for _ in range(_MOST_ITERATIONS):
             before = u / greatest(comm, u)
