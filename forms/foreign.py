@@ -1,5 +1,7 @@
 """UFL expressions that were built on other meshes, brought onto the problem's own."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import basix
@@ -34,6 +36,19 @@ def on_mesh(key: str, expression: Expr, mesh: Mesh, *, degree: int = 1) -> Expr:
         if any(domain != mesh.ufl_domain() for domain in terminal.ufl_domains())
     }
     return ufl.replace(expression, moved) if moved else expression
+
+
+@contextmanager
+def integrating_over(mesh: Mesh) -> Iterator[None]:
+    """Meanwhile UFL's plain measures mean this mesh. They would refuse an integrand that holds another's functions."""
+    measures = (ufl.dx, ufl.ds, ufl.dS)
+    for each in measures:
+        each._domain = mesh.ufl_domain()
+    try:
+        yield
+    finally:
+        for each in measures:
+            each._domain = None
 
 
 def _moved(key: str, terminal: Expr, mesh: Mesh, degree: int) -> Expr:

@@ -62,9 +62,15 @@ def collected(mesh: dmesh.Mesh) -> dmesh.Mesh | None:
         named[name] = rows(dmesh.entities_to_geometry(mesh, dim - 1, facets[facets < owned]))
     arrays = MeshArrays(mesh.topology.cell_name(), points, cells, named)
     whole = on_root(comm, lambda: distributed(MPI.COMM_SELF, lambda: arrays))
-    if whole and mesh in RADII:
-        RADII[whole] = RADII[mesh]
+    radius = RADII.get(mesh)
+    if whole and radius and np.allclose(np.linalg.norm(whole.geometry.x[_outer(whole)], axis=1), radius, 1e-9, 0):
+        RADII[whole] = radius  # and not if the caller has moved its nodes
     return whole
+
+
+def _outer(mesh: dmesh.Mesh) -> np.ndarray:
+    facets = boundary_facets(mesh)
+    return np.unique(dmesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets))
 
 
 def _arrays(mesh: dmesh.Mesh) -> MeshArrays:
@@ -111,7 +117,7 @@ def split(mesh: dmesh.Mesh, marked: np.ndarray | None = None) -> tuple[dmesh.Mes
             tags = dmesh.meshtags(mesh, dim - 1, members, 1)
             name_side(fine, name, dmesh.transfer_meshtag(tags, fine, cells, facets).indices)
     if radius := RADII.get(mesh):
-        outer, x = np.unique(dmesh.entities_to_geometry(fine, dim - 1, boundary_facets(fine))), fine.geometry.x
+        outer, x = _outer(fine), fine.geometry.x
         x[outer] *= radius / np.linalg.norm(x[outer], axis=1, keepdims=True)
         RADII[fine] = radius
     return fine, cells[fine.topology.original_cell_index]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Self
 
 import basix
 import numpy as np
@@ -19,6 +19,7 @@ from nonlocalx.core.parallel import dot, from_root, greatest, joined, total
 from nonlocalx.forms.assembly import product, wrapped
 from nonlocalx.forms.coefficients import Coefficient, checked, evaluated
 from nonlocalx.forms.compiler import compiled_expression
+from nonlocalx.meshes.periodic import is_periodic
 
 from .checked import blaming, given_options
 from .eigenpairs import Pencil, dense_modes
@@ -58,6 +59,10 @@ class FractionalEigen(Fractional):
         ).items():
             if value is not None:
                 raise InputError(f"model.{key} has no place in an eigenvalue problem; remove it")
+
+    def within(self, error: float, dim: int, *, may_loosen: bool) -> Self:
+        """The estimate's square is an eigenvalue's error."""
+        return super().within(error**2, dim, may_loosen=may_loosen)
 
     def discretise(self, V: fem.FunctionSpace) -> "DiscreteEigen":
         return DiscreteEigen(self, V)
@@ -122,17 +127,20 @@ class DiscreteEigen(DiscreteFractional[FractionalEigen]):
         self.modes = [self._padded(u if greatest(self.comm, u) >= greatest(self.comm, -u) else -u) for u in modes]
         return self.modes[0]
 
-    def deviation(self, u: np.ndarray, mode: int) -> tuple[np.ndarray, float]:
+    def deviation(self, u: np.ndarray, mode: int, value: float) -> tuple[np.ndarray, float]:
         """Roughly how u differs from an eigenfunction, and the square of its relative error in the energy norm.
 
         That is the excess of its Rayleigh quotient, which holds even where the modes are not unique. It is relative to
-        the operator's part of the eigenvalue, since a potential may be counted from any level.
+        the operator's part of the eigenvalue, since a potential may be counted from any level. `value` is u's
+        eigenvalue on its own mesh.
         """
         u, own = u[~self.fixed], self.modes[mode][~self.fixed]
         theirs, ours = (dot(self.comm, v, self._stiffness(v)) / dot(self.comm, v, self._mass(v)) for v in (u, own))
         energy = evaluated(self._weight) * dot(self.comm, own, product(self.A, self.modes[mode])[~self.fixed])
         direction = self._inverse(self._stiffness(u) - theirs * self._mass(u), 0.0)
-        return self._padded(direction), abs(theirs - ours) / energy
+        is_galerkin = not (self.equation.definition or is_periodic(self.V))  # if not, the operator depends on the mesh
+        excess = max(abs(theirs - ours), 0 if is_galerkin else abs(value - self._eigenvalues[mode]))
+        return self._padded(direction), excess / energy
 
     def _by_lapack(self) -> np.ndarray:
         is_mine = joined(self.comm, np.full((~self.fixed).sum(), self.comm.rank)) == self.comm.rank

@@ -49,7 +49,7 @@ class Implicit[E: Equation](Discretisation[E]):
 
     tolerance = 1e-9
     linear_tolerance = 1e-9
-    """Of a stage that needs only one checked solve, relative to the change from its base."""
+    """Of a stage that needs only one checked solve, relative to the change from its base, if it has one."""
     is_monotone = False
     """Whether the equation is, or is nearly, the gradient of an energy, unless it has convection."""
     is_definite = False
@@ -269,7 +269,8 @@ class Implicit[E: Equation](Discretisation[E]):
             if system.is_linear and isinstance(system.solver, NonlocalSolver) and system.solver.is_exact:
                 r = system.residual(start)[0]
                 system.linearise(Progress())
-                return start - system.solver.solve_checked(r, self.linear_tolerance)
+                tolerance = self.linear_tolerance if anywhere(self.comm, stage.base.any()) else self.tolerance
+                return start - system.solver.solve_checked(r, tolerance)
             if self.may_grow or self.is_lumped:
                 with np.errstate(all="ignore"):
                     at_rest = system.residual(start)[0]

@@ -49,7 +49,7 @@ def solution(problem: "Implicit") -> np.ndarray:
     """The solution that Newton's method finds from another mesh's, `initial` or rest; or else by other routes."""
     stage, equation = problem.steady_stage(), problem.equation
     rest = problem.lifted(stage.base, stage)
-    for start in problem.starts:
+    for start in [] if problem.has_zero_mean else problem.starts:  # its small residual would not have the mean 0
         problem.limits.start(start := problem.lifted(start, stage))
         with suppress(ConvergenceError):
             return _near(problem, stage, start)

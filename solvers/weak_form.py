@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import anywhere
 from nonlocalx.forms.callables import called
-from nonlocalx.forms.foreign import on_mesh
+from nonlocalx.forms.foreign import integrating_over, on_mesh
 from nonlocalx.forms.placeholders import Placeholder, split
 from nonlocalx.meshes.periodic import is_periodic
 
@@ -63,7 +63,8 @@ class DiscreteWeakForm(Implicit[WeakForm]):
     def prepare(self, end: float) -> None:
         self.end = end
         rate = self.rate if end else fem.Constant(self.mesh, (self.w.ufl_shape and [0.0] * len(self.w)) or 0.0)
-        form = called("WeakForm", self.equation.form, self.w, rate, self.v, self.t, least=4)
+        with integrating_over(self.mesh):
+            form = called("WeakForm", self.equation.form, self.w, rate, self.v, self.t, least=4)
         if not isinstance(form, ufl.Form) or form.arguments() != (self.v,):
             raise InputError("WeakForm: the function must return a form that is linear in v, such as u_t * v * ufl.dx")
         self.set_form(form := ufl.Form([self._on_our_mesh(each) for each in form.integrals()]))
@@ -103,8 +104,17 @@ class DiscreteWeakForm(Implicit[WeakForm]):
         integrand = integral.integrand()
         if not extract_type(integrand, Placeholder):
             integrand = on_mesh("WeakForm", integrand, self.mesh, degree=self.V.ufl_element().degree)
-        integral = integral.reconstruct(integrand=integrand)
         kind, is_tagged = integral.integral_type(), integral.subdomain_data() is not None
+        if is_tagged and integral.ufl_domain() != self.mesh.ufl_domain():
+            raise InputError("WeakForm: a measure has the tags of another mesh; under a tolerance, use ufl.conditional")
+        integral = ufl.Integral(
+            integrand,
+            kind,
+            self.mesh.ufl_domain(),
+            integral.subdomain_id(),
+            integral.metadata(),
+            integral.subdomain_data(),
+        )
         if not is_tagged and integral.subdomain_id() != "everywhere":
             raise InputError("WeakForm: a measure has a number but no tags; make it with subdomain_data=...")
         if kind != "cell" and is_periodic(self.scalar_space):

@@ -136,6 +136,43 @@ def test_a_narrow_source_of_a_fractional_problem(s):
     assert_honest(u, (2 / math.pi * (k ** (2 * s) * (waves - true) ** 2).sum() / energy) ** 0.5, 0.01)
 
 
+@pytest.mark.parametrize(("start", "end", "soft"), [(0.51, 2, 1e-3), (0.51, 2, 0.1), (0.3, 0.30002, 1e-5)])
+def test_a_coefficient_that_jumps_beside_a_node(start, end, soft):
+    equation = nx.NonlocalPLaplace(
+        p=2, a=f"where(x > {start} and x < {end}, {soft}, 1)", boundary={"right": {"value": 1}}
+    )
+    u = nx.solve(equation, interval([0, 1], 4), tolerance=0.01)
+    nodes, order = np.unique(u.function_space.tabulate_dof_coordinates()[:, 0], return_index=True)
+    x = np.union1d(nodes, [start, min(end, 1)])
+    a = np.where((x[:-1] >= start) & (x[1:] <= end), soft, 1)
+    flux, slopes = 1 / (np.diff(x) / a).sum(), np.diff(np.interp(x, nodes, u.x.array[order])) / np.diff(x)
+    assert_honest(u, (np.diff(x) @ (a * (slopes - flux / a) ** 2) / flux) ** 0.5, 0.01)
+
+
+def test_a_narrow_bump_in_the_boundary_values():
+    boundary = {"value": "y + 5*exp(-((x - 0.37)^2 + y^2) / 0.004^2)"}
+    u = nx.solve(nx.NonlocalPLaplace(p=2, boundary=boundary), rectangle(SQUARE, 4), tolerance=0.1, probes=[[0.37, 0]])
+    assert u.summary["probes"] == pytest.approx([5], rel=0.02)
+
+
+def test_a_moved_disc_is_not_moved_back():
+    mesh = disc(0.3)
+    mesh.geometry.x[:, 0] += 0.3
+    u = nx.solve(nx.NonlocalPLaplace(p=2, source=4), mesh, estimate=True)
+    assert_honest(u, gradient_error(u, lambda x: -((x[0] - 0.3) ** 2) - x[1] ** 2))
+
+
+def test_a_weak_form_with_a_laplacian_and_the_first_meshs_coordinate():
+    x = ufl.SpatialCoordinate(mesh := interval([0, 1], 4))
+
+    def form(u, u_t, v, t):
+        local = u.dx(0) * v.dx(0) * ufl.dx - ufl.pi**2 * ufl.sin(ufl.pi * x[0]) * v * ufl.dx
+        return local + 1e-6 * nx.terms.fractional_laplacian(u, v, s=0.3)
+
+    u = nx.solve(nx.WeakForm(form), mesh, tolerance=0.01)
+    assert_honest(u, gradient_error(u, lambda x: ufl.sin(ufl.pi * x[0])), 0.01)
+
+
 def test_named_sides_survive_and_the_given_mesh_is_left_alone():
     mesh = rectangle([[-1, 1], [0, 1]], 2)
     nx.meshes.name_side(mesh, "slit", lambda x: (x[0] > -1e-9) & (x[1] < 1e-9))
@@ -150,6 +187,7 @@ def test_named_sides_survive_and_the_given_mesh_is_left_alone():
     [
         (nx.FractionalEigen(s=0.5, count=3), ROUND[1], [1.1577738836977, 2.75475474, 4.31680107], 0.005),  # Kwaśnicki
         (nx.FractionalEigen(s=0.5, count=2), ROUND[2], [2.00612, 3.45335], 0.15),  # Dyda, Kuznetsov and Kwaśnicki
+        (nx.FractionalEigen(s=0.2, definition="spectral"), ROUND[1], [(math.pi / 2) ** 0.4], 0.005),
         (nx.PLaplaceEigen(p=2), ROUND[2], [special.jn_zeros(0, 1)[0] ** 2], 0.05),
     ],
 )
@@ -188,6 +226,8 @@ def test_exterior_data_and_a_periodic_domain():
     equation = nx.FractionalPoisson(s=0.5, source="sin(x)*cos(y)")
     u = nx.solve(equation, rectangle([[0, "2*pi"]] * 2, 4), periodic=True, tolerance=0.02)
     assert u.summary["max"] == pytest.approx(0.5**0.5, rel=0.02)
+    u = nx.solve(nx.FractionalPoisson(s=0.5, source="sin(x)"), interval([0, "2*pi"], 8), periodic=True, tolerance=1e-3)
+    assert u.summary["max"] == pytest.approx(1, rel=1e-3)
 
 
 def test_a_constant_has_no_error():
@@ -225,7 +265,7 @@ def test_a_solution_without_finite_energy_fails_clearly():
         ({"equation": "fractional-poisson", "model": {"kernel": "exp(-r)/r^3", "source": 1}}, "not calibrated"),
         (
             {"domain": {"shape": "rectangle", "bounds": SQUARE, "cells": 4, "cell": "quadrilateral", "estimate": True}},
-            "triangles",
+            "simplices",
         ),
         ({"domain.tolerance": 0}, "domain.tolerance must"),
     ],

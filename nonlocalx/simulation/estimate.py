@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from nonlocalx.core.parallel import joined, on_root, total
 from nonlocalx.forms.assembly import dof_points
@@ -14,6 +15,7 @@ from nonlocalx.meshes.refinement import in_whole_order, shared_out, split, volum
 from nonlocalx.solvers.energy import Energy
 from nonlocalx.solvers.implicit import Implicit
 
+from .features import along_jumps
 from .simulation import Simulation
 
 _ROUNDING = 1e-6  # of a cell's volume
@@ -45,7 +47,15 @@ def solved_from(simulation: Simulation, earlier: Field | None) -> Simulation:
     return simulation.run()
 
 
-def estimated(coarse: Simulation, whole: Mesh | None, simulate: Callable[[Mesh], Simulation]) -> Estimate:
+def _reference_mesh(whole: Mesh, coefficients: list[Expr]) -> tuple[Mesh, np.ndarray]:
+    halved, parents = split(whole)
+    finer, ancestors = along_jumps(halved, coefficients)
+    return finer, parents[ancestors]
+
+
+def estimated(
+    coarse: Simulation, whole: Mesh | None, coefficients: list[Expr], simulate: Callable[[Mesh], Simulation]
+) -> Estimate:
     """`whole`, on rank 0, is the solution's mesh or a refinement of it.
 
     If halving takes the fraction q² of the squared error along, the solutions differ by √(1 − q²) times the error.
@@ -53,13 +63,16 @@ def estimated(coarse: Simulation, whole: Mesh | None, simulate: Callable[[Mesh],
     assumes ½, and so errs on the safe side.
     """
     comm = coarse.comm
-    finer, parents = on_root(comm, lambda: split(whole)) or (None, np.empty(0, dtype=int))
+    finer, parents = on_root(comm, lambda: _reference_mesh(whole, coefficients)) or (None, np.empty(0, dtype=int))
     reference = simulate(shared_out(comm, finer))
     problem = reference.problem
     assert isinstance(problem, Implicit)
     problem.linear_tolerance = _ROUGH
     solved_from(reference, solutions(coarse))
-    energy, own = Energy(problem), problem.modes or [reference.state.u]
+    energy, own = (
+        Energy(problem, coarse.problem.details(0.0).get("eigenvalues", [])),
+        problem.modes or [reference.state.u],
+    )
     distances = [energy.distance(*pair, mode) for mode, pair in enumerate(zip(problem.starts, own, strict=True))]
     errors, energies = (
         in_whole_order(problem.mesh, np.column_stack([getattr(each, key) for each in distances]))

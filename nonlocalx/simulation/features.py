@@ -24,25 +24,34 @@ from nonlocalx.solvers.equation import Equation
 _SAMPLES = 2**20  # over the whole domain; and a sixteenth as many in each closer look
 _MOST_HALVINGS = 24
 _LEAST_SHARE = 1e-6  # of an integral, that a cell may miss: for less, a jump would take all the cells
-_IN_SPACE = ("source", "exact", "potential", "p")
+_IN_SPACE, _VALUES, _COEFFICIENTS = ("source", "exact", "potential", "p"), ("exact", "boundary"), ("a", "p")
+_JUMP = 0.01  # of a coefficient: the departure from a linear function at which a cell is taken to hold a jump
+_INWARD = 1e-7  # of the way to a cell's centre, which takes a corner off a jump that the mesh follows
+_SMALLEST = 1e-13  # of the coordinates: no smaller cell is split
+_ALONG_JUMPS = 40_000  # the cells that may always be added there; and otherwise as many as there are
 
 
-def features(equation: Equation, mesh: Mesh) -> list[Expr]:
+class Features:
     """The data that vary with x, and that numpy can evaluate. Any other variable is taken to be 1."""
-    V, t, one = fem.functionspace(mesh, ("Lagrange", 1)), fem.Constant(mesh, 0.0), fem.Constant(mesh, 1.0)
-    unused = {"initial"} if equation.is_manufactured else {"initial", "exact"}
-    given = {each.name: getattr(equation, each.name) for each in fields(equation) if each.name not in unused}
-    found = []
-    for key, value in itertools.chain.from_iterable(itertools.starmap(_leaves, given.items())):
-        if isinstance(value, Formula):
-            found.append(in_unknown(value, mesh, t, u=one, s=one))
-        elif key in _IN_SPACE and callable(value):
-            found.append(in_space(f"model.{key}", value, V, t))
-    return [
-        scalar(each)
-        for each in found
-        if extract_type(each, ufl.SpatialCoordinate) and not extract_type(each, ufl.classes.FormArgument)
-    ]
+
+    def __init__(self, equation: Equation, mesh: Mesh) -> None:
+        V, t, one = fem.functionspace(mesh, ("Lagrange", 1)), fem.Constant(mesh, 0.0), fem.Constant(mesh, 1.0)
+        unused = {"initial"} if equation.is_manufactured else {"initial", "exact"}
+        given = {each.name: getattr(equation, each.name) for each in fields(equation) if each.name not in unused}
+        self.data: list[Expr] = []
+        self.coefficients: list[Expr] = []
+        for key, value in itertools.chain.from_iterable(itertools.starmap(_leaves, given.items())):
+            if isinstance(value, Formula):
+                f = in_unknown(value, mesh, t, u=one, s=one)
+            elif key in _IN_SPACE and callable(value):
+                f = in_space(f"model.{key}", value, V, t)
+            else:
+                continue
+            if extract_type(f, ufl.SpatialCoordinate) and not extract_type(f, ufl.classes.FormArgument):
+                # A value's energy is in its slope, and a coefficient counts most where it is least.
+                further = [ufl.sqrt(ufl.grad(f) ** 2)] if key in _VALUES else [1 / f] if key in _COEFFICIENTS else []
+                self.data += [each for each in map(scalar, [f, *further]) if extract_type(each, ufl.SpatialCoordinate)]
+                self.coefficients += [scalar(f)] if key in _COEFFICIENTS else []
 
 
 def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -67,6 +76,26 @@ def resolving(whole: Mesh, feature: Expr, tolerance: float) -> Mesh:
         whole, parents = split(whole, missed)
         active = np.flatnonzero(np.isin(parents, missed))
     return whole
+
+
+def along_jumps(whole: Mesh, coefficients: list[Expr]) -> tuple[Mesh, np.ndarray]:
+    """The mesh, refined where a coefficient jumps inside a cell, and each cell's ancestor.
+
+    A jump close to a node can escape the quadrature of a mesh and of its halves alike.
+    """
+    ancestors = np.arange(whole.topology.index_map(whole.topology.dim).size_local)
+    most, dim = len(ancestors) + max(len(ancestors), _ALONG_JUMPS), whole.geometry.dim
+    points = np.vstack([np.zeros(dim), np.eye(dim)]) * (1 - _INWARD) + _INWARD / (dim + 1)
+    for _ in range(_MOST_HALVINGS if coefficients else 0):
+        corners = whole.geometry.x[whole.geometry.dofmaps[0], :dim]
+        values = np.array([_values(f, corners, np.vstack([points, points.mean(axis=0)])) for f in coefficients])
+        is_cut = (abs(values[..., :-1].mean(axis=2) - values[..., -1]) > _JUMP * abs(values[..., -1])).any(axis=0)
+        is_cut &= np.ptp(corners, axis=1).max(axis=1) > _SMALLEST * abs(corners).max()
+        if not 0 < is_cut.sum() * 3**dim < most - len(ancestors):
+            break
+        whole, parents = split(whole, np.flatnonzero(is_cut))
+        ancestors = ancestors[parents]
+    return whole, ancestors
 
 
 def _dense_moments(feature: Expr, corners: np.ndarray, samples: int) -> np.ndarray:
@@ -95,11 +124,15 @@ def _jacobians(corners: np.ndarray) -> np.ndarray:
     return abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
 
 
-def _moments(feature: Expr, corners: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The integrals of f and of f² over each cell."""
+def _values(feature: Expr, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     x = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
     (coordinate,) = extract_type(feature, ufl.SpatialCoordinate)
     values = sampled(feature, dict(zip(coordinate, np.moveaxis(x, 2, 0), strict=True)))
-    values = np.broadcast_to(np.nan_to_num(values, posinf=0, neginf=0), x.shape[:2])
+    return np.broadcast_to(np.nan_to_num(values, posinf=0, neginf=0), x.shape[:2])
+
+
+def _moments(feature: Expr, corners: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The integrals of f and of f² over each cell."""
+    values = _values(feature, corners, points)
     with np.errstate(over="ignore"):
         return _jacobians(corners)[:, None] * np.nan_to_num(np.column_stack([values @ weights, values**2 @ weights]))

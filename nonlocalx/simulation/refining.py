@@ -22,7 +22,7 @@ from nonlocalx.solvers.equation import Equation
 from nonlocalx.solvers.stepping import Time
 
 from .estimate import estimated, solutions, solved_from
-from .features import features, resolving
+from .features import Features, resolving
 from .marking import improved
 from .memory import memory_at_hand
 from .simulation import Output, Simulation
@@ -61,7 +61,9 @@ class Refinement:
         """Without a tolerance, the error is only estimated."""
         self._key = "domain.tolerance" if tolerance else "domain.estimate"
         if not mesh.ufl_cell().is_simplex or mesh.geometry.cmaps[0].degree > 1:
-            raise InputError(f"{self._key} needs straight triangles or tetrahedra; change domain.cell, or the mesh")
+            raise InputError(
+                f"{self._key} needs straight simplices; change domain.cell, or read with triangles=True"
+            )
         self._start, self._comm, self._dim = perf_counter(), mesh.comm, mesh.topology.dim
         self._equation, self._rougher = (
             equation.within(_SHARE * tolerance, self._dim, may_loosen=each) if tolerance else equation
@@ -69,16 +71,19 @@ class Refinement:
         )
         self._mesh, self._output, self._tolerance = mesh, output, tolerance
         self._degree, self._periodic = checks.integer("domain.degree", degree), periodic
+        self._features = Features(equation, mesh)
         self._levels: list[dict[str, float]] = []
         self._counts = {"newton_iterations": 0, "linear_iterations": 0}
         self._best: Simulation | None = None
         self._notices: list[logging.LogRecord] = []
+        """From the set-up of the best level."""
+        self._remarks: list[logging.LogRecord] = []
+        """From the solves of all levels."""
 
     def solved(self) -> Simulation:
         """The last level. If the tolerance is out of reach, the best, whose `shortfall` says why."""
-        found = features(self._equation, self._mesh)
         whole = collected(self._mesh)
-        whole = on_root(self._comm, lambda: self._first(whole, found))
+        whole = on_root(self._comm, lambda: self._first(whole))
         try:
             if self._tolerance:
                 self._refine(whole, self._tolerance)
@@ -94,18 +99,18 @@ class Refinement:
             )
         best = self._best
         assert best
-        for record in self._notices:
+        for record in {each.getMessage(): each for each in self._notices + self._remarks}.values():
             log.handle(record)
         best.accuracy["levels"] = self._levels
         best.earlier = {key: count - getattr(best.problem, key) for key, count in self._counts.items()}
         best.seconds["solve"] = perf_counter() - self._start - best.seconds["setup"]
         return best
 
-    def _first(self, whole: Mesh, found: list[Any]) -> Mesh:
+    def _first(self, whole: Mesh) -> Mesh:
         least = _FIRST_NODES[self._dim - 1] + _NODES_PER_MODE * (getattr(self._equation, "count", 1) - 1)
         while self._tolerance and _vertices(whole) < least:
             whole = split(whole)[0]
-        for feature in found:
+        for feature in self._features.data:
             resolved = resolving(whole, feature, self._tolerance or _ROUGH)
             while self._periodic and _vertices(whole) < _vertices(resolved):  # its opposite sides must stay alike
                 whole = split(whole)[0]
@@ -136,9 +141,14 @@ class Refinement:
         """Solve and estimate. Return the estimate, its parts, and the finer solution as the next start."""
         self._require_room(from_root(self._comm, lambda: _vertices(whole)), self._comm)
         with _held_notices() as notices:
-            coarse = solved_from(self._simulation(self._equation, self._output, mesh), earlier)
+            coarse = self._simulation(self._equation, self._output, mesh)
+        coarse.is_reviewed = not self._tolerance  # its doubts are about the mesh, which the estimate settles
+        with _held_notices() as remarks:
+            solved_from(coarse, earlier)
+        self._remarks += remarks
+        coefficients = [] if self._periodic and self._dim > 1 else self._features.coefficients
         with _held_notices():
-            estimate = estimated(coarse, whole, partial(self._simulation, self._rougher, Output()))
+            estimate = estimated(coarse, whole, coefficients, partial(self._simulation, self._rougher, Output()))
         for key in self._counts:
             self._counts[key] += coarse.counts()[key] + estimate.reference.counts()[key]
         if not math.isfinite(error := estimate.relative):
@@ -189,7 +199,7 @@ def _vertices(whole: Mesh) -> int:
 
 @contextmanager
 def _held_notices() -> Iterator[list[logging.LogRecord]]:
-    """Keep notices back: only those of the level that is returned are worth telling."""
+    """Keep notices back, since every level would repeat them."""
     held: list[logging.LogRecord] = []
 
     def hold(record: logging.LogRecord) -> bool:

@@ -71,6 +71,7 @@ class Simulation:
         """The counts of the run that this one continues, or of the other meshes that led to it."""
         self.accuracy: dict[str, Any] = {}
         """What the summary says of the error, if that was estimated."""
+        self.is_reviewed = True
         self.shortfall: str | None = None
         """Why `domain.tolerance` was not reached."""
         with self.timed("setup"):
@@ -122,7 +123,8 @@ class Simulation:
             if not self.history:
                 with self.timed("solve"):
                     self.state.y = problem.solve_steady()[None]
-                    problem.review(self.state.u)
+                    if self.is_reviewed:
+                        problem.review(self.state.u)
                     self._record(problem.newton_iterations)
             yield True
             return
