@@ -17,6 +17,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from nonlocalx import meshes, operators, terms
     from nonlocalx.inputs.data import Data
+    from nonlocalx.inputs.noise import Noise
+    from nonlocalx.runs.loading import load
     from nonlocalx.runs.solving import solve_case
     from nonlocalx.simulation.api import solve
     from nonlocalx.simulation.result import Result
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
         WeakForm,
     )
     from nonlocalx.studies.convergence import converge
+    from nonlocalx.studies.sweeping import sweep
 
 __all__ = [
     "Data",
@@ -40,6 +43,7 @@ __all__ = [
     "FractionalHeat",
     "FractionalPoisson",
     "InputError",
+    "Noise",
     "NonlocalPLaplace",
     "PLaplaceEigen",
     "Pseudoparabolic",
@@ -48,19 +52,24 @@ __all__ = [
     "Time",
     "WeakForm",
     "converge",
+    "load",
     "meshes",
     "operators",
     "solve",
     "solve_case",
+    "sweep",
     "terms",
 ]
 
 _HOMES = {
     "Data": "inputs.data",
+    "Noise": "inputs.noise",
     "Result": "simulation.result",
     "converge": "studies.convergence",
+    "load": "runs.loading",
     "solve": "simulation.api",
     "solve_case": "runs.solving",
+    "sweep": "studies.sweeping",
 }
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
+from nonlocalx.core.display import html_table, text_table
 from nonlocalx.storage.writing import write_csv, write_text
 
 STUDY_FILES = ("convergence.csv", "convergence.tex", "convergence.png")
@@ -61,15 +62,19 @@ class Study:
             columns.append(["order", "", *(f"{order:.2f}" for order in self.orders[norm])])
         return [list(row) for row in zip(*columns, strict=True)]
 
+    @property
+    def _caption(self) -> str:
+        return f"Errors of {self.name} against {self.reference}"
+
     def __str__(self) -> str:
-        rows = self._cells(0)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
-        return "\n".join([f"Errors of {self.name} against {self.reference}", *lines])
+        return text_table(self._caption, self._cells(0))
+
+    def _repr_html_(self) -> str:
+        return html_table(self._caption, self._cells(0))
 
     def latex(self) -> str:
         header, *rows = (" & ".join(row) + r" \\" for row in self._cells(1))
-        caption = f"Errors of {self.name} against {self.reference}.".translate(_LATEX)
+        caption = f"{self._caption}.".translate(_LATEX)
         columns = "r" * (header.count("&") + 1)
         tabular = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]
         return "\n".join([r"\begin{table}", r"\centering", rf"\caption{{{caption}}}", *tabular, r"\end{table}", ""])
