@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shutil
 from pathlib import Path
 
@@ -21,6 +22,7 @@ EXAMPLES = [
 @pytest.mark.parametrize(("language", "code"), EXAMPLES)
 def test_example(language, code):
     shutil.copytree(ROOT / "cases", "cases")
+    write(re.findall(r"```toml\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)[0], "island.toml")
     if language == "toml":
         assert nx.solve_case(write(code), plots=False).summary["l2_norm"] > 0
     elif language == "python":
@@ -36,8 +38,8 @@ def test_allen_cahn_on_one_rank_and_on_two():
     assert one == pytest.approx(two, abs=2e-4)
 
 
-def test_the_readme_shows_the_case_that_it_names():
-    assert (ROOT / "cases/dune.toml").read_text().partition("\n")[2] in (ROOT / "README.md").read_text()
+def test_the_gallery_shows_every_case_as_it_is():
+    assert runpy.run_path(str(ROOT / "docs/make_gallery.py"))["page"]() == (ROOT / "docs/gallery.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
