@@ -11,6 +11,7 @@ from nonlocalx.storage.writing import write_csv, write_text
 
 from . import fowler, fractional, p_laplace, pseudoparabolic
 from .experiment import Experiment, case_file
+from .mathematics import plain
 from .page import page
 
 PAPERS = {paper.name: paper for paper in (fowler.PAPER, pseudoparabolic.PAPER, fractional.PAPER, p_laplace.PAPER)}
@@ -28,15 +29,19 @@ def reproduce(names: Sequence[str], out: Path | None, *, full: bool, overwrite: 
             for experiment in paper.experiments(folder, full):
                 write_csv(
                     folder / f"{experiment.name}.csv",
-                    list(experiment.data),
+                    [plain(head) for head in experiment.data],
                     zip(*experiment.data.values(), strict=True),
                 )
                 write_text(folder / f"{experiment.case}.toml", case_file(experiment.case).read_text(encoding="utf-8"))
-                print(
-                    f"{experiment.name:<28}{'holds' if experiment.holds else 'DOES NOT HOLD':<15}{experiment.claim}",
-                    flush=True,
-                )
+                print(_report(experiment), flush=True)
                 found[paper.name].append(experiment)
         found = {name: each for part in comm.allgather(found) for name, each in part.items()}
         on_root(comm, lambda: write_text(folder / "index.html", page([(paper, found[paper.name]) for paper in papers])))
     return folder
+
+
+def _report(experiment: Experiment) -> str:
+    lines = [f"{experiment.name:<28}{'holds' if experiment.holds else 'DOES NOT HOLD':<15}{experiment.claim}"]
+    if experiment.mismatch:
+        lines.append(f"{'':<28}{'values differ':<15}{experiment.mismatch}")
+    return plain("\n".join(lines))

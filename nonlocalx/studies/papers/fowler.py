@@ -14,13 +14,18 @@ from nonlocalx.plots.style import figure
 from nonlocalx.simulation.simulation import Simulation
 from nonlocalx.studies.norms import against_finer
 
-from .experiment import Experiment, Paper, load, saved_states, solved
+from .experiment import Experiment, Paper, load, mismatch, saved_states, solved
 
 _CELLS = [20, 40, 80, 160]
 _PRINTED = {
     1: ([4.0759e-4, 1.0526e-4, 2.7867e-5, 8.4546e-6], [1.9532, 1.9173, 1.7207]),
     2: ([1.0381e-4, 2.0939e-5, 4.9551e-6, 1.4174e-6], [2.3097, 2.0792, 1.8057]),
 }
+_INITIAL = {
+    "max(0, min(0.8, 4*(x + 0.6), 4*(0.2 - x)))": r"$u_0 = \max(0, \min(0.8, 4(x + 0.6), 4(0.2 - x)))$",
+    "exp(-50*(x + 0.2)^2)": r"$u_0 = \exp(-50(x + 0.2)^2)$",
+}
+"""The case files' formulas in TeX."""
 
 
 def largest_growth_rate(viscosity: float, order: float) -> float:
@@ -35,14 +40,14 @@ def _setting(number: int) -> dict[str, Any]:
     model, time = case["model"], case["time"]
     return {
         "case": f"fowler-{number}",
-        "given": {
-            "domain": "(−1, 1)",
-            "λ": "4/3",
-            "u₀": model["initial"],
-            "degree": case["domain"]["degree"],
-            "T": time["end"],
-        },
-        "chosen": {"ε": model["viscosity"], "Δt": f"{time['end'] / time['steps']:g}"},
+        "given": [
+            "domain $(-1, 1)$",
+            r"$\lambda = 4/3$",
+            _INITIAL.get(model["initial"], f"$u_0$ = {model['initial']}"),
+            f"degree {case['domain']['degree']}",
+            f"$T = {time['end']}$",
+        ],
+        "chosen": [rf"$\varepsilon = {model['viscosity']}$", rf"$\Delta t = {time['end'] / time['steps']:g}$"],
     }
 
 
@@ -56,12 +61,12 @@ def _figure(number: int, states: list[tuple[float, Field]], folder: Path) -> Exp
         title=f"Figure {number}",
         **_setting(number),
         claim="The bump moves downstream, and the bed erodes behind it, in its lee.",
-        test="the centre of u⁺ moves right, and u falls under −1% of its height in the lee of the crest.",
+        test="the centre of $u^+$ moves right, and $u$ falls under −1% of its height in the lee of the crest.",
         holds=bool(centres[1] > centres[0] and last.min() < -0.01 * last.max() and x[last.argmin()] > x[last.argmax()]),
         table={
-            "": ["t = 0", "t = T"],
-            "centre of u⁺": centres,
-            "min u": [first.min(), last.min()],
+            "": ["$t = 0$", "$t = T$"],
+            "centre of $u^+$": centres,
+            r"$\min\,u$": [first.min(), last.min()],
             "printed": ["a picture only"] * 2,
         },
         data={"x": x.tolist(), "u_initial": first.tolist(), "u_final": last.tolist()},
@@ -92,13 +97,18 @@ def _table(number: int, reference: Simulation, folder: Path) -> Experiment:
         name=name,
         title=f"Table {number}",
         **_setting(number),
-        claim=f"The L² error falls at least as h^{degree}.",
+        claim=f"The $L^2$ error falls at least as {'$h$' if degree == 1 else f'$h^{degree}$'}.",
         test=f"every order against the run with 640 cells is at least {degree}.",
         holds=bool(orders.min() >= degree),
+        mismatch=mismatch(
+            r"The digits cannot be reproduced: the paper gives neither $\varepsilon$ nor $\Delta t$.",
+            errors=(printed, errors),
+            orders=(printed_orders, orders),
+        ),
         table=table,
         data=table,
-        remark="The digits cannot be reproduced: the paper gives neither ε nor Δt, and defines its error as a squared "
-        "norm. No one ε gives the reference norms that its two tables imply. We give the plain L² norm; compare the "
+        remark=r"The paper defines its error as a squared norm. Squared or not, no one $\varepsilon$ gives the "
+        "reference norms that its two tables imply. We give the plain $L^2$ norm; compare the "
         f"orders. Elements of degree {degree} can reach the order {degree + 1}, one more than the theorem's bound.",
     )
 
@@ -124,23 +134,27 @@ def _growth(runs: dict[str, Simulation], folder: Path) -> Experiment:
         name="fowler-growth",
         title="The norm's growth",
         case="fowler-2",
-        given={"λ": "4/3"},
-        chosen={"ε": f"{equation.viscosity:g}", "w₀": f"{largest_growth_rate(equation.viscosity, equation.order):.5g}"},
-        claim="‖u(t)‖ ≤ exp(w₀t) ‖u₀‖, where w₀ is the largest growth rate of a mode.",
+        given=[r"$\lambda = 4/3$"],
+        chosen=[
+            rf"$\varepsilon = {equation.viscosity:g}$",
+            f"$w_0 = {largest_growth_rate(equation.viscosity, equation.order):.5g}$",
+        ],
+        claim=r"$\|u(t)\| \leq \exp(w_0t)\,\|u_0\|$, where $w_0$ is the largest growth rate of a mode.",
         test="the ratio of the two sides is at most 1 after every step.",
         holds=max(worst) <= 1,
         table={
             "run": list(ratios),
             "printed bound": [1] * 3,
             "largest ratio": worst,
-            "ratio at T": [float(r[-1]) for _, r in ratios.values()],
+            "ratio at $T$": [float(r[-1]) for _, r in ratios.values()],
         },
         data={
             "run": [label for label, (t, _) in ratios.items() for _ in t],
             "time": np.concatenate([t for t, _ in ratios.values()]).tolist(),
             "ratio": np.concatenate([ratio for _, ratio in ratios.values()]).tolist(),
         },
-        remark="w₀ comes from the symbol Γ(2 − λ)(ik)^λ. The paper's symbol has 4π² where (2π)^(4/3) is right.",
+        remark=r"$w_0$ comes from the symbol $\Gamma(2 - \lambda)(ik)^\lambda$. "
+        r"The paper's symbol has $4\pi^2$ where $(2\pi)^{4/3}$ is right.",
     )
 
 
@@ -157,9 +171,9 @@ def _long_steps(reference: Simulation, folder: Path) -> Experiment:
         axes.set(xlabel="$x$", ylabel="$u(T)$")
     table: dict[str, list[Any]] = {
         "steps": list(runs),
-        "Δt/h²": [each["dt/h^2"] for each in ratios],
-        "Δt/h^(4/3)": [each["dt/h^order"] for each in ratios],
-        "largest ‖u‖ / bound": [float(_bound_ratios(run)[1][1:].max()) for run in runs.values()],
+        r"$\Delta t/h^2$": [each["dt/h^2"] for each in ratios],
+        r"$\Delta t/h^{4/3}$": [each["dt/h^order"] for each in ratios],
+        r"largest $\|u\|$ / bound": [float(_bound_ratios(run)[1][1:].max()) for run in runs.values()],
         "relative error": [against_finer(field, reference)["l2"] / size for field in fields],
         "steps retried": [run.state.retried_steps for run in runs.values()],
     }
@@ -168,13 +182,14 @@ def _long_steps(reference: Simulation, folder: Path) -> Experiment:
         title="Very long steps",
         case="fowler-2",
         given=_setting(2)["given"],
-        chosen={"ε": _setting(2)["chosen"]["ε"], "cells": "640"},
-        claim="The condition C₁Δt/h² + C₂Δt/h^(4/3) ≤ 1 is sufficient for stability, not necessary.",
-        test="with Δt/h² in the hundreds and thousands, the norm still keeps to its bound.",
-        holds=max(table["largest ‖u‖ / bound"]) <= 1,
+        chosen=[rf"$\varepsilon = {reference.problem.equation.viscosity:g}$", "640 cells"],
+        claim=r"The condition $C_1\Delta t/h^2 + C_2\Delta t/h^{4/3} \leq 1$ is sufficient for stability, "
+        "not necessary.",
+        test=r"with $\Delta t/h^2$ in the hundreds and thousands, the norm still keeps to its bound.",
+        holds=max(table[r"largest $\|u\|$ / bound"]) <= 1,
         table=table,
         data=table,
-        remark="The paper does not give C₁ and C₂, so we report the two ratios and never refuse a step on them.",
+        remark="The paper does not give $C_1$ and $C_2$, so we report the two ratios and never refuse a step on them.",
     )
 
 
@@ -192,7 +207,9 @@ PAPER = Paper(
     "fowler",
     "Fowler equation",
     "A. Bouharguane, “Finite element method for a space-fractional anti-diffusive equation”, HAL 01358184 (2016).",
-    "uₜ + (u²/2 + J[u])ₓ − ε uₓₓ = 0,  J[u](x) = ∫₀^∞ ξ^(1−λ) u′(x − ξ) dξ",
-    "Galerkin in space and Crank–Nicolson in time. The paper's (3.1) tests the Burgers term with v′ where v is right.",
+    r"$u_t + (u^2/2 + J[u])_x - \varepsilon u_{xx} = 0$, where "
+    r"$J[u](x) = \int_0^\infty \xi^{1 - \lambda}\,u'(x - \xi)\,d\xi$",
+    "Galerkin in space and Crank–Nicolson in time. "
+    "The paper's (3.1) tests the Burgers term with $v'$ where $v$ is right.",
     experiments,
 )

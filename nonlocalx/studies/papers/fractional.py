@@ -13,7 +13,7 @@ from nonlocalx.plots.style import figure
 from nonlocalx.simulation.simulation import Simulation
 from nonlocalx.studies.norms import against_exact
 
-from .experiment import Experiment, Paper, solved
+from .experiment import Experiment, Paper, mismatch, solved
 
 _ORDERS = [0.1, 0.4, 0.5, 0.8]
 
@@ -45,15 +45,15 @@ def _profiles(folder: Path) -> Experiment:
         name="fractional-figure-3.11",
         title="Figure 3.11",
         case="fractional",
-        given={"domain": "(−1, 1)", "f": "1", "interior nodes": "50", "one s": "0.1"},
-        chosen={"the other s": ", ".join(map(str, _ORDERS[1:]))},
-        claim="u_h follows Getoor's solution, for small s too.",
-        test="the relative L² error is under 10%, and the error in the middle half under 2%, for every s.",
+        given=["domain $(-1, 1)$", "$f = 1$", "50 interior nodes", "$s = 0.1$"],
+        chosen=[f"also $s = {', '.join(map(str, _ORDERS[1:]))}$"],
+        claim="$u_h$ follows Getoor's solution, for small $s$ too.",
+        test="the relative $L^2$ error is under 10%, and the error in the middle half under 2%, for every $s$.",
         holds=max(errors) < 0.1 and max(centres) < 0.02,
         table={
-            "s": _ORDERS,
-            "relative L² error": errors,
-            "relative error for |x| < ½": centres,
+            "$s$": _ORDERS,
+            "relative $L^2$ error": errors,
+            "relative error for $|x| < 1/2$": centres,
             "printed": ["a picture only"] * 4,
         },
         data=data,
@@ -74,13 +74,14 @@ def _rates(folder: Path) -> Experiment:
         name="fractional-figure-3.12",
         title="Figure 3.12",
         case="fractional",
-        given={"domain": "(−1, 1)", "f": "1"},
-        chosen={"s": ", ".join(map(str, _ORDERS)), "cells": f"{cells[0]} to {cells[-1]}"},
-        claim="The energy error falls as h^½ for every s.",
-        test="every successive order is within 0.05 of ½.",
+        given=["domain $(-1, 1)$", "$f = 1$"],
+        chosen=[f"$s = {', '.join(map(str, _ORDERS))}$", f"{cells[0]} to {cells[-1]} cells"],
+        claim="The energy error falls as $h^{1/2}$ for every $s$.",
+        test="every successive order is within 0.05 of $1/2$.",
         holds=bool((abs(orders - 0.5) < 0.05).all()),
+        mismatch=mismatch(orders=(0.5, orders)),
         table={
-            "s": _ORDERS,
+            "$s$": _ORDERS,
             "printed order": [0.5] * 4,
             "our least": orders.min(axis=1).tolist(),
             "our greatest": orders.max(axis=1).tolist(),
@@ -99,8 +100,8 @@ PAPER = Paper(
     "Fractional Laplacian",
     "A. Nekaka, “Approximation numérique de la solution d'une équation de Poisson non-locale”, "
     "Master's thesis, Skikda (2023).",
-    "(−Δ)ˢ u = f in (−1, 1),  u = 0 outside",
+    r"$(-\Delta)^s u = f$ in $(-1, 1)$, and $u = 0$ outside",
     "P1 on a uniform mesh. The thesis's closing summary of the matrix has wrong signs and indices, and its general "
-    "constant (2.4) is wrong; we use the constant that gives the symbol |ξ|²ˢ.",
+    r"constant (2.4) is wrong; we use the constant that gives the symbol $|\xi|^{2s}$.",
     experiments,
 )

@@ -10,9 +10,9 @@ from nonlocalx.forms.assembly import dof_points, product
 from nonlocalx.plots.rates import add_rates, slope
 from nonlocalx.plots.style import figure
 
-from .experiment import Experiment, Paper, solved
+from .experiment import Experiment, Paper, mismatch, solved
 
-_GIVEN = {"domain": "(0, 1)²", "T": "1", "a": "3 + sin s", "u": "xy(1 − x)(1 − y) exp(−t)"}
+_GIVEN = ["domain $(0, 1)^2$", "$T = 1$", r"$a(s) = 3 + \sin s$", r"$u = xy(1 - x)(1 - y)\,\exp(-t)$"]
 _CELLS = [5, 10, 15, 20]
 _PRINTED_NONZEROS = {1: [596, 9841, 50236, 159281], 2: [184, 809, 1884, 3409]}
 
@@ -44,13 +44,21 @@ def _rates(folder: Path, full: bool) -> Experiment:
         name="p-laplace-figure-1",
         title="Figure 1",
         case="p-laplace",
-        given=_GIVEN | {"p": "1.5, 3", "1a": "h from 1/5 to 1/25", "1b": f"Δt from 1/4 to 1/{32 if full else 16}"},
-        claim="The L² error has at least the orders 0.75 and 1 in h, and 1.5 and 2 in Δt.",
+        given=[
+            *_GIVEN,
+            "$p = 1.5, 3$",
+            "1a: $h$ from $1/5$ to $1/25$",
+            rf"1b: $\Delta t$ from $1/4$ to $1/{32 if full else 16}$",
+        ],
+        claim=r"The $L^2$ error has at least the orders 0.75 and 1 in $h$, and 1.5 and 2 in $\Delta t$.",
         test="each least-squares order is at least the printed one, less 0.05.",
         holds=all(row[3] >= row[2] - 0.05 for row in rows),
-        table=_columns(["part", "p", "printed order", "our order", "first error", "last error"], rows),
+        mismatch=mismatch(
+            "They are the theorem's lower bounds.", orders=([row[2] for row in rows], [row[3] for row in rows])
+        ),
+        table=_columns(["part", "$p$", "printed order", "our order", "first error", "last error"], rows),
         data=_columns(["part", "p", "h", "dt", "l2_error"], data),
-        remark="The printed orders are the theorem's bounds, and the scheme has the order 2 in both h and Δt. "
+        remark=r"The scheme has the order 2 in both $h$ and $\Delta t$, whatever the theorem's bounds. "
         "On the coarsest runs of 1b the errors in space and in time are of one size, which bends the curves."
         + ("" if full else " The last run of 1b, with a million nodes, is left out; --full adds it."),
     )
@@ -81,7 +89,7 @@ def _pattern(which: int, matrices: list[np.ndarray], folder: Path) -> Experiment
             each.grid(False)
     inner = np.array([(cells - 1) ** 2 for cells in _CELLS])
     table: dict[str, list[Any]] = {
-        "h": [f"1/{cells}" for cells in _CELLS],
+        "$h$": [f"1/{cells}" for cells in _CELLS],
         "rows": [len(J) for J in matrices],
         "printed nonzeros": _PRINTED_NONZEROS[which],
         "our nonzeros": counts,
@@ -92,20 +100,22 @@ def _pattern(which: int, matrices: list[np.ndarray], folder: Path) -> Experiment
         title=f"Figure {which + 1}",
         case="p-laplace",
         given=_GIVEN,
-        chosen={"p": "3", "numbering": "row by row"},
-        claim="Plain Newton has a full Jacobian J₁."
+        chosen=["$p = 3$", "nodes numbered row by row"],
+        claim="Plain Newton has a full Jacobian $J_1$."
         if which == 1
-        else "With x as an unknown, the Jacobian J₂ is sparse.",
+        else "With $x$ as an unknown, the Jacobian $J_2$ is sparse.",
         test="over 90% of the entries between interior nodes are not zero."
         if which == 1
         else "it has under 10 nonzeros a row on average.",
         holds=bool((counts > 0.9 * inner**2).all())
         if which == 1
         else all(n < 10 * len(J) for n, J in zip(counts, matrices, strict=True)),
+        mismatch=mismatch(
+            "The paper keeps the columns of boundary nodes.", nonzeros=(_PRINTED_NONZEROS[which], counts)
+        ),
         table=table,
         data=table,
-        remark="The paper keeps the columns of boundary nodes. We zero them, which keeps the matrix symmetric, "
-        "so our counts are lower.",
+        remark="We zero the columns of boundary nodes, which keeps the matrix symmetric, so our counts are lower.",
     )
 
 
@@ -117,10 +127,11 @@ def experiments(folder: Path, full: bool) -> Iterator[Experiment]:
 
 PAPER = Paper(
     "p-laplace",
-    "Nonlocal p-Laplacian",
+    "Nonlocal $p$-Laplacian",
     "M. S. D. Haggar, M. Mbehou and A. Njifenjou, J. Math. Computer Sci. 33 (2024), 57–70.",
-    "uₜ − div(a(‖∇u‖ₚᵖ) |∇u|ᵖ⁻² ∇u) = f,  u = 0 on the boundary",
-    "P1, Crank–Nicolson, and Newton's method with x = ‖∇u‖ₚᵖ as a further unknown. The paper starts x from ‖u₀‖ₚᵖ, "
-    "where ‖∇u₀‖ₚᵖ is meant. For p < 2 the source is infinite where ∇u = 0, so we apply it in weak form.",
+    r"$u_t - \mathrm{div}(a(\|\nabla u\|_p^p)\,|\nabla u|^{p - 2}\,\nabla u) = f$, and $u = 0$ on the boundary",
+    r"P1, Crank–Nicolson, and Newton's method with $x = \|\nabla u\|_p^p$ as a further unknown. "
+    r"The paper starts $x$ from $\|u_0\|_p^p$, where $\|\nabla u_0\|_p^p$ is meant. "
+    r"For $p < 2$ the source is infinite where $\nabla u = 0$, so we apply it in weak form.",
     experiments,
 )

@@ -25,19 +25,21 @@ class _Claim:
 
 def _slower(x: np.ndarray, first: np.ndarray, last: np.ndarray) -> tuple[Columns, bool]:
     moved = np.trapezoid((last - first) ** 2, x) ** 0.5
-    return {"‖u(T) − u₀‖": moved}, bool((np.diff(moved) < 0).all())
+    return {r"$\|u(T) - u_0\|$": moved}, bool((np.diff(moved) < 0).all())
 
 
 def _kinked(x: np.ndarray, first: np.ndarray, last: np.ndarray) -> tuple[Columns, bool]:
     columns, is_slower = _slower(x, first, last)
     k = abs(x - np.pi / 4).argmin()
     left = np.diff(last[:, k - 1 : k + 2], 2)[:, 0] / np.diff(first[k - 1 : k + 2], 2)[0]
-    return columns | {"share of the kink at π/4 left": left}, is_slower and bool((left[1:] > 10 * abs(left[0])).all())
+    return columns | {r"share of the kink at $\pi/4$ left": left}, is_slower and bool(
+        (left[1:] > 10 * abs(left[0])).all()
+    )
 
 
 def _not_odd(x: np.ndarray, first: np.ndarray, last: np.ndarray) -> tuple[Columns, bool]:
     even = abs(last + last[:, ::-1]).max(axis=1) / abs(last).max(axis=1)
-    return {"max |u(x) + u(−x)| / max |u|": even}, bool((even > 0.01).all())
+    return {r"$\max\,|u(x) + u(-x)|\,/\,\max\,|u|$": even}, bool((even > 0.01).all())
 
 
 def _spiked(x: np.ndarray, first: np.ndarray, last: np.ndarray) -> tuple[Columns, bool]:
@@ -61,24 +63,26 @@ def _limit(x: np.ndarray, first: np.ndarray) -> np.ndarray:
 
 def _settled(x: np.ndarray, first: np.ndarray, last: np.ndarray) -> tuple[Columns, bool]:
     gap = abs(last - _limit(x, first)).max(axis=1)
-    return {"max |u(T) − limit|": gap}, bool((gap < 1e-3).all())
+    return {r"$\max\,|u(T) - \mathrm{limit}|$": gap}, bool((gap < 1e-3).all())
 
 
-_ODD = _Claim("The solution is no longer odd.", "u(x) + u(−x) exceeds 1% of max |u| for every τ.", _not_odd)
+_ODD = _Claim("The solution is no longer odd.", r"$u(x) + u(-x)$ exceeds 1% of $\max\,|u|$ for every $\tau$.", _not_odd)
 _SPIKE = _Claim(
     "Anti-diffusion sharpens the negative part into a spike.",
     "the trough is deeper and narrower than the crest.",
     _spiked,
 )
 _RISE = _Claim(
-    "u is fast where it rises and slow where it falls.", "the largest rise exceeds the largest fall.", _lopsided
+    "$u$ is fast where it rises and slow where it falls.", "the largest rise exceeds the largest fall.", _lopsided
 )
-_LIMIT = _Claim("u tends to the solution of −u″ = g, whatever τ.", "u(T) is within 0.001 of its closed form.", _settled)
+_LIMIT = _Claim(
+    r"$u$ tends to the solution of $-u'' = g$, whatever $\tau$.", "$u(T)$ is within 0.001 of its closed form.", _settled
+)
 _CLAIMS = [
-    _Claim("τ slows the evolution.", "‖u(T) − u₀‖ falls as τ grows.", _slower),
+    _Claim(r"$\tau$ slows the evolution.", r"$\|u(T) - u_0\|$ falls as $\tau$ grows.", _slower),
     _Claim(
-        "τ slows the evolution, and with τ > 0 the kinks of u₀ persist.",
-        "‖u(T) − u₀‖ falls as τ grows, and the jump in slope is ten times what τ = 0 leaves.",
+        r"$\tau$ slows the evolution, and with $\tau > 0$ the kinks of $u_0$ persist.",
+        r"$\|u(T) - u_0\|$ falls as $\tau$ grows, and the jump in slope is ten times what $\tau = 0$ leaves.",
         _kinked,
     ),
     *(claim for claim in (_ODD, _SPIKE, _RISE, _LIMIT) for _ in range(2)),
@@ -86,9 +90,24 @@ _CLAIMS = [
 _TAUS = {5: [0.1, 0.2, 0.5, 1], 6: [0.1]}
 _REMARKS = dict.fromkeys(
     (3, 4),
-    "The caption gives b = τu⁺ − 0.1u⁻, which vanishes at u = 0 and breaks the paper's own hypothesis. "
+    r"The caption gives $b = \tau u^+ - 0.1u^-$, which vanishes at $u = 0$ and breaks the paper's own hypothesis. "
     "We follow the text.",
-) | dict.fromkeys(range(7, 11), "The text lists τ = 0.1, 0.2, 0.5 and 1. We follow the captions.")
+) | dict.fromkeys(range(7, 11), r"The text lists $\tau = 0.1, 0.2, 0.5, 1$. We follow the captions.")
+_FORMULAS = {
+    "where(r > 0, r/10, 10*r)": "$r/10$ for $r > 0$, else $10r$",
+    "atan(u)": r"$\arctan u$",
+    "τ": r"$\tau$",
+    "where(u < 0, 0.1, τ)": r"$0.1$ for $u < 0$, else $\tau$",
+    "where(pi/4 < x <= pi/2, 1, 0) - where(-pi/2 < x <= -pi/4, 1, 0)": (
+        r"$1$ on $(\pi/4, \pi/2]$, ${-1}$ on $(-\pi/2, {-\pi}/4]$, else $0$"
+    ),
+    "sign(x)*max(0, 1 - abs(4*abs(x)/pi - 1))": r"$\mathrm{sign}(x)\,\max(0, 1 - |4|x|/\pi - 1|)$",
+}
+"""The case files' formulas in TeX, where that differs."""
+
+
+def _defined(name: str, formula: object) -> str:
+    return f"${name} = " + _FORMULAS.get(str(formula), f"${formula}$").removeprefix("$")
 
 
 def _experiment(number: int, folder: Path) -> Experiment:
@@ -123,20 +142,20 @@ def _experiment(number: int, folder: Path) -> Experiment:
         name=name,
         title=f"Figure {number}",
         case=case,
-        given={
-            "domain": "(−π, π)",
-            "f": model["f"],
-            "a": model["a"],
-            "b": b,
-            "g": model["source"],
-            "u₀": model["initial"],
-        },
-        chosen={"cells": cells, stepping: time[stepping], "T": f"{tables['time']['end']:g}"},
+        given=[
+            r"domain $(-\pi, \pi)$",
+            _defined("f(r)", model["f"]),
+            _defined("a", model["a"]),
+            _defined("b", b),
+            _defined("g", model["source"]),
+            _defined("u_0", model["initial"]),
+        ],
+        chosen=[f"cells = {cells}", f"{stepping} = {time[stepping]}", f"$T = {time['end']:g}$"],
         claim=claim.text,
         test=claim.test,
         holds=holds,
         table={
-            "τ": taus,
+            r"$\tau$": taus,
             **{key: values.tolist() for key, values in columns.items()},
             "change with half the cells and steps": [f"{drift:.2%}" for drift in drifts],
         },
@@ -153,9 +172,9 @@ PAPER = Paper(
     "pseudoparabolic",
     "Pseudoparabolic equations",
     "R. Luce, N. Seam and G. Vallet, “1D numerical simulation for nonlinear pseudoparabolic problems”.",
-    "f(uₜ) − (a(u) uₓ + b(u) uₓₜ)ₓ = g,  u = 0 on the boundary",
+    r"$f(u_t) - (a(u)\,u_x + b(u)\,u_{xt})_x = g$, and $u = 0$ on the boundary",
     "P1 and backward Euler. The paper prints pictures and no numbers, and gives no mesh, step or output times: each "
-    "table's last column shows how far ours are converged. Its weak form has ∂u/∂x in its last term "
-    "where ∂v/∂x is right.",
+    r"table's last column shows how far ours are converged. Its weak form has $\partial u/\partial x$ in its last "
+    r"term where $\partial v/\partial x$ is right.",
     experiments,
 )
