@@ -53,6 +53,15 @@ def converge(options: Namespace) -> None:
     _say(f"{study}\nResults are in {folder}")
 
 
+def sweep(options: Namespace) -> None:
+    from nonlocalx.studies.points import typed
+    from nonlocalx.studies.sweeping import swept
+
+    flags = {"plots": not options.no_plots, "resume": options.resume, "overwrite": options.overwrite}
+    table = swept(options.case, typed(options.over), options.out, _changes(options), _WORLD, **flags)
+    _say(f"{table}\nResults are in {table.folder}")
+
+
 def reproduce(options: Namespace) -> None:
     from nonlocalx.studies.papers import reproduce
 

@@ -37,16 +37,17 @@ def parser() -> argparse.ArgumentParser:
 
     solve = command("solve", "solve a case file")
     converge = command("converge", "refine a case, and measure its errors and orders")
+    sweep = command("sweep", "solve a case for many values of its keys, and tabulate its figures")
     reproduce = command("reproduce", "compute the figures and tables of the four papers")
     plot = command("plot", "redraw a run without solving")
     cases = command("cases", "list the case files that ship with nonlocalx, or print one")
 
-    for each in (solve, converge):
+    for each in (solve, converge, sweep):
         each.add_argument("case", type=Path, metavar="CASE.toml")
         change = "change a key of the case, such as domain.cells=128"
         each.add_argument("--set", action="extend", nargs="+", default=[], metavar="KEY=VALUE", help=change)
         each.add_argument("--no-plots", action="store_true", help="draw no pictures")
-    for each in (solve, converge, reproduce):
+    for each in (solve, converge, sweep, reproduce):
         each.add_argument(
             "--out", type=Path, metavar="DIR", help="the folder for the results (a fresh one in ./results)"
         )
@@ -54,6 +55,10 @@ def parser() -> argparse.ArgumentParser:
     solve.add_argument("--resume", action="store_true", help="continue the run in --out, or else the case's latest")
     converge.add_argument("--refine", choices=("space", "time", "both"), help="what to halve (all that the case has)")
     converge.add_argument("--levels", type=int, default=4, metavar="N", help="how many runs, from the case's own (4)")
+    values = "a key and its values, such as model.s=0.25,0.5 or model.s=0.1:0.9:5; several give all combinations"
+    sweep.add_argument("--over", action="extend", nargs="+", required=True, metavar="KEY=VALUES", help=values)
+    sweep.add_argument("--resume", action="store_true", help="continue the sweep in --out, or else the case's latest")
+    sweep.epilog = "Exit status: 0 some run succeeded, 1 none did, 2 bad input in all of them."
     reproduce.add_argument("papers", nargs="*", type=_paper, metavar="PAPER", help=f"any of {', '.join(PAPERS)} (all)")
     reproduce.add_argument("--full", action="store_true", help="add the p-Laplace run with a million nodes")
     plot.add_argument("folder", type=Path, metavar="DIR")
