@@ -101,13 +101,18 @@ class Implicit[E: Equation](Discretisation[E]):
         return ufl.grad(u)
 
     @cached_property
-    def reaction(self) -> Expr | None:
-        if self.equation.reaction is None:
-            return None
+    def _given_reaction(self) -> tuple[Expr, ufl.classes.Variable]:
+        """The reaction, and the variable that stands for u in it."""
         u = ufl.variable(self.reacting(self.w))
         reaction = in_state("model.reaction", self.equation.reaction, self.V, self.t, u)
         self.limits.watch_poles(reaction)
-        reaction = self.limits.continued(reaction, self.nudge)
+        return self.limits.continued(reaction, self.nudge), u
+
+    @cached_property
+    def reaction(self) -> Expr | None:
+        if self.equation.reaction is None:
+            return None
+        reaction, u = self._given_reaction
         return forms.without(with_ramps(reaction, u, self.reacting(self.unknown.frozen), self.V), u, self.mesh)
 
     def convective_flux(self, u: Expr) -> Expr | None:
@@ -233,7 +238,7 @@ class Implicit[E: Equation](Discretisation[E]):
 
     def review(self, u: np.ndarray) -> None:
         if not self.end and self.reaction is not None:
-            steady.review_spikes(self, u)
+            steady.review_spikes(self, self._given_reaction[0], u)
         if self._peclet and not self._peclet.is_told:
             self.system.move_to(u)
             self._peclet.review(self.w, self.diffusivity(self._peclet.sizes))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import ConvergenceError, InputError, SolveError
 from nonlocalx.core.parallel import anywhere, greatest, norm, notice, total
@@ -92,11 +93,11 @@ def solution(problem: "Implicit") -> np.ndarray:
         raise SolveError(f"no steady solution was found, and there may be none: {error}, and {why}") from None
 
 
-def review_spikes(problem: "Implicit", u: np.ndarray) -> None:
+def review_spikes(problem: "Implicit", reaction: Expr, u: np.ndarray) -> None:
     """Beyond a fold, a mesh may still have a solution in which one node carries the reaction."""
     problem.system.move_to(u)
-    known = at_nodes(problem.reaction, problem.V)
-    load = np.nan_to_num(abs(sampled(scalar(problem.reaction), known) * product(problem.mass, np.ones(len(u)))))
+    known = at_nodes(reaction, problem.V)
+    load = np.nan_to_num(abs(sampled(scalar(reaction), known) * product(problem.mass, np.ones(len(u)))))
     load[problem.fixed] = 0
     is_spike = greatest(problem.comm, load) > _SPIKE * total(problem.comm, load.sum()) > 0
     if is_spike and problem.V.dofmap.index_map.size_global > _FEW:
