@@ -16,6 +16,7 @@ from nonlocalx.core.lifetime import petsc_comm
 from nonlocalx.core.parallel import anywhere, least_at, total
 
 from .compiler import compiled_expression, compiled_form
+from .pointwise import Pointwise, everywhere
 
 
 def owned(u: fem.Function) -> np.ndarray:
@@ -39,7 +40,9 @@ def dof_points(V: fem.FunctionSpace) -> np.ndarray:
     return V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : V.mesh.geometry.dim]
 
 
-def require_finite(key: str, values: np.ndarray, V: fem.FunctionSpace, where: np.ndarray, when: str = "") -> np.ndarray:
+def require_finite(
+    key: str, values: np.ndarray, V: fem.FunctionSpace, where: np.ndarray | np.bool_, when: str = ""
+) -> np.ndarray:
     """Return the values, unless one of those marked by `where` is not finite."""
     is_bad = where & ~np.isfinite(values)
     if anywhere(V.mesh.comm, is_bad.any()):
@@ -76,9 +79,14 @@ class NodalValues:
 
     def __init__(self, expression: Expr, V: fem.FunctionSpace) -> None:
         self._u = fem.Function(V)
-        self._expression = compiled_expression(expression, V.mesh, V.element.interpolation_points)
+        if isinstance(expression, Pointwise):  # its interpolant would spread a pole over the nodes around it
+            self._expression, self._points = expression, dof_points(V)
+        else:
+            self._expression = compiled_expression(expression, V.mesh, V.element.interpolation_points)
 
     def __call__(self) -> np.ndarray:
+        if isinstance(datum := self._expression, Pointwise):
+            return everywhere(self._u.function_space.mesh.comm, lambda: datum.at(self._points))
         self._u.interpolate(self._expression)
         return owned(self._u).copy()
 

@@ -61,15 +61,20 @@ def check_parameters(key: str, function: Callable[..., Any], variables: str) -> 
         notice(MPI.COMM_WORLD, f"{key}: the callable gets the time as {time.name}; its default is not used")
 
 
+def arguments_for(function: Callable[..., Any], x: Any, t: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """The position, and the time if the callable asks for it: those to give by position, and those by name."""
+    try:
+        time = _named_time(function)
+    except ValueError:  # a built-in function may have no signature
+        return (x,), {}
+    if time is None:
+        return (x, t)[: len(parameter_names(function))], {}
+    return ((x, t), {}) if time.kind is time.POSITIONAL_ONLY else ((x,), {time.name: t})
+
+
 def called(key: str, function: Callable[..., Any], *arguments: Expr, least: int = 0) -> Any:
     """What a callable builds from as many of the arguments as it requires, and at least `least`."""
-    positional, keywords = arguments, {}
-    if least < len(arguments):
-        time = _named_time(function)
-        if time is None:
-            positional = arguments[: len(parameter_names(function))]
-        elif time.kind is not time.POSITIONAL_ONLY:
-            positional, keywords = arguments[:1], {time.name: arguments[1]}
+    positional, keywords = arguments_for(function, *arguments) if least < len(arguments) else (arguments, {})
     gets = "its arguments" if least else "the vector x, or x and t,"
     remedy = f"it gets {gets} as UFL, and must build UFL, as with ufl.sin and ufl.conditional; or give a formula"
     try:

@@ -15,12 +15,15 @@ from ufl.core.expr import Expr
 from nonlocalx.core.checks import number
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.formula import INTEGRALS, Formula, Tree
+from nonlocalx.core.parameters import Parameters
 
 from . import functions
 from .callables import called, check_parameters, parameter_names
+from .dialects import lowered
 from .evaluation import evaluated as evaluated
 from .foreign import on_mesh
 from .integrals import Integral
+from .pointwise import Pointwise
 
 
 @runtime_checkable
@@ -30,8 +33,15 @@ class Sampled(Protocol):
     def on(self, V: fem.FunctionSpace, key: str) -> fem.Function: ...
 
 
-type Coefficient = float | str | Formula | Callable[..., Any] | Expr | Sampled
-"""A number, a formula, a callable that builds UFL, a UFL expression such as a `fem.Function`, or data."""
+@runtime_checkable
+class Unsettled(Protocol):
+    """Data that depend on the equation's parameters, and on which of its unknowns they are for."""
+
+    def settled(self, key: str, names: Parameters, unknown: int) -> Sampled: ...
+
+
+type Coefficient = float | str | Formula | Callable[..., Any] | Expr | np.ndarray | Sampled
+"""A number, a formula, a callable, a UFL expression such as a `fem.Function`, the values at the nodes, or data."""
 
 _COMPARISONS = {"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
 _LOGIC = {"and": ufl.And, "or": ufl.Or, "not": ufl.Not}
@@ -58,6 +68,10 @@ def checked(key: str, value: Coefficient, variables: str) -> Coefficient:
     """Parse a formula or check a number now, so that a mistake shows before any work is done."""
     if isinstance(value, str):
         return Formula(value, key, variables)
+    if isinstance(value, np.ndarray) and value.ndim and variables[0] == "x":
+        from .nodal import Nodal  # it is built on this module
+
+        return Nodal(key, value)
     if _is_callable(value):
         check_parameters(key, value, variables)
     return value if isinstance(value, Formula | Sampled) or callable(value) else number(key, value)
@@ -68,7 +82,7 @@ def in_space(key: str, value: Coefficient, V: fem.FunctionSpace, t: Expr) -> Exp
     if isinstance(value, Sampled):
         return value.on(V, key)
     if _is_callable(value):
-        value = called(key, value, ufl.SpatialCoordinate(V.mesh), t)
+        value = lowered(key, value, V, t)
     return _expression(key, value, V.mesh, {"t": t}, degree=V.ufl_element().degree)
 
 
@@ -174,7 +188,8 @@ def _can_overflow(tree: Tree) -> bool:
 
 def depends_on(expression: Expr, terminal: Expr) -> bool:
     wanted = terminal.ufl_operands[0] if isinstance(terminal, ufl.classes.Variable) else terminal
-    return any(each is wanted for each in ufl.corealg.traversal.traverse_unique_terminals(expression))
+    terminals = ufl.corealg.traversal.traverse_unique_terminals(expression)
+    return any(each is wanted or (isinstance(each, Pointwise) and each.follows(wanted)) for each in terminals)
 
 
 def expanded(expression: Expr, mesh: Mesh) -> Expr:

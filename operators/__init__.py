@@ -8,5 +8,6 @@ from mpi4py import MPI  # noqa: F401
 
 from .dune import fowler
 from .public import FractionalPreconditioner, exterior_load, fractional_laplacian
+from .scipy_view import to_scipy
 
-__all__ = ["FractionalPreconditioner", "exterior_load", "fowler", "fractional_laplacian"]
+__all__ = ["FractionalPreconditioner", "exterior_load", "fowler", "fractional_laplacian", "to_scipy"]

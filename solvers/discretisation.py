@@ -12,13 +12,16 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
+from nonlocalx.core.errors import InputError
 from nonlocalx.core.lifetime import petsc_comm
 from nonlocalx.core.parallel import greatest, notice
-from nonlocalx.forms.assembly import NodalValues, VectorForm, interleaved, require_finite
+from nonlocalx.forms.assembly import NodalValues, VectorForm, interleaved, owned, require_finite
 from nonlocalx.forms.caputo import CaputoDerivative
+from nonlocalx.forms.clock import Clock
 from nonlocalx.forms.coefficients import expanded, in_space, in_state, uses_u
 from nonlocalx.forms.ends import nodal_values
 from nonlocalx.forms.integrals import integrals_in
+from nonlocalx.forms.pointwise import Pointwise
 from nonlocalx.meshes.periodic import blocked
 
 from .balance import Balance
@@ -57,7 +60,7 @@ class Discretisation[E: Equation](ABC):
         """The relative error above which the solver's own would disturb the choice of steps."""
         self.end = math.inf
         """Of the run; 0 if it is steady."""
-        self.clock = fem.Constant(V.mesh, 0.0)
+        self.clock = Clock(V.mesh)
         self.t = ufl.variable(self.clock)
         self.exact = None if equation.exact is None else self.given("model.exact", equation.exact)
         exacts = self.components(self.exact) if self.exact is not None else [None] * len(equation.boundaries)
@@ -129,6 +132,8 @@ class Discretisation[E: Equation](ABC):
             self.load(t)
             if self.exact is not None:
                 exact = require_finite("model.exact", self.exact_values(), self.V, ~self.fixed, self._when)
+            for each in self._numpy_exacts:
+                require_finite(each.key, owned(each), each.function_space, np.True_, self._when)
         if self.equation.is_manufactured:
             gap = greatest(self.comm, np.nan_to_num(abs(exact[self.fixed] - values)))
             if gap > _MISMATCH * greatest(self.comm, np.nan_to_num(abs(exact))):
@@ -188,6 +193,11 @@ class Discretisation[E: Equation](ABC):
     def at_exact(self) -> Exact:
         if not self.end:
             rate = fem.Constant(self.mesh, np.zeros(self.equation.shape))
+        elif any(each.is_moving for each in self._numpy_exacts):
+            raise InputError(
+                'model.exact: source = "manufactured" and flux = "exact" need its derivative in t, which a numpy '
+                "callable does not give; write it as a formula or with UFL, or give the source and the flux yourself"
+            )
         elif order := self.equation.memory_order:
             self._caputo_rates = [CaputoDerivative(u, order, self.V, self.t) for u in self.components(self.exact)]
             rates = [each.expression for each in self._caputo_rates]
@@ -236,6 +246,10 @@ class Discretisation[E: Equation](ABC):
     def is_in_state(self, expression: Expr) -> bool:
         """Whether only the system of terms can evaluate it."""
         return self.unknown.enters(expression) or bool(integrals_in([expression]))
+
+    @property
+    def _numpy_exacts(self) -> list[Pointwise]:
+        return [] if self.exact is None else [u for u in self.components(self.exact) if isinstance(u, Pointwise)]
 
     @property
     def _when(self) -> str:

@@ -10,7 +10,7 @@ from dolfinx import fem
 from nonlocalx.core import checks
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parameters import Parameters
-from nonlocalx.forms.coefficients import Coefficient, checked, checked_in_state
+from nonlocalx.forms.coefficients import Coefficient, Unsettled, checked, checked_in_state
 
 from .boundary import checked_boundary
 
@@ -97,9 +97,12 @@ class Equation(ABC):
             self.boundary = self._boundaries[0]
 
     def _datum(self, key: str, value: Any) -> Any:
-        if self.shape:
-            return [checked(key, each, "xyzt") for each in self._for_each(key, value)]
-        return checked(key, value, "xyzt")
+        def one(unknown: int, each: Any) -> Any:
+            if isinstance(each, Unsettled):
+                return each.settled(key, self.names(), unknown)
+            return checked(key, each, "xyzt")
+
+        return [one(*each) for each in enumerate(self._for_each(key, value))] if self.shape else one(0, value)
 
     def _for_each(self, key: str, value: Any) -> list[Any]:
         """A setting for each unknown, from one for all, a list, or a table with lists in it."""

@@ -5,7 +5,7 @@ switches, and for panels in which each is nearly a polynomial. A step lands on e
 panel that it enters.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,19 +13,21 @@ import ufl
 from ufl import classes
 from ufl.core.expr import Expr
 
+from nonlocalx.core.parallel import from_root, notice
 from nonlocalx.forms.coefficients import depends_on
 from nonlocalx.forms.evaluation import sampled
+from nonlocalx.forms.pointwise import Pointwise
+
+from .opaque import Signal, jumps, signal_of
 
 _SAMPLES = 2**14  # evenly spaced times; a pulse between two of them is found only if its formula shows its centre
 _CLOSER = 4.0 ** -np.arange(1, 13)  # further times about such a centre, in units of that spacing
 _MOST_CENTRES, _CENTRES_ON_AN_AXIS = 200, 5
 _POINTS, _THINNING = 128, 8  # a datum that varies in x and t together is sampled at fewer times, in so many places
 _MOVING = 0.02  # and held only to this accuracy, since the steps see it move
+_OPAQUE_THINNING = 4  # a numpy callable is sampled at fewer times too, since each takes a call
 _NODES = np.linspace(0, 1, 7)
 _FIT = np.linalg.inv(np.vander(_NODES))
-
-type Signal = Callable[[np.ndarray], np.ndarray]
-"""From times to values, with a row for each place."""
 
 
 @dataclass
@@ -52,10 +54,11 @@ def landmarks(data: Iterable[Expr], t: Expr, x: Expr, box: np.ndarray, end: floa
             )
             if not isinstance(node, classes.Sum):
                 switches.append(roots)
-    bounds = np.union1d(np.concatenate(switches), [0, end])
+    opaque = [_searched(each, even, tolerance) for each in nodes if isinstance(each, Pointwise) and each.is_moving]
+    bounds = np.union1d(np.concatenate([*switches, *(np.array(each.switches) for each in opaque)]), [0, end])
 
     places = dict(zip(x, _places(nodes, x, box), strict=True))
-    times, peaks = [bounds], set()
+    times, peaks = [bounds, *(each.bounds for each in opaque)], {peak for each in opaque for peak in each.peaks}
     for factor in dict.fromkeys(each for datum in data for each in _factors(datum, t)):
         is_moving = not _is_in_time(factor, t)
         samples = np.setdiff1d(grid, np.delete(even, np.s_[::_THINNING])) if is_moving else grid
@@ -66,10 +69,31 @@ def landmarks(data: Iterable[Expr], t: Expr, x: Expr, box: np.ndarray, end: floa
 
         values = signal(samples)
         times.append(_panels(signal, samples, values, bounds, max(tolerance, _MOVING * is_moving)))
-        sizes = abs(values).mean(axis=0)
-        if sizes[1] < sizes.max() / 2:
-            peaks.add(float(samples[(sizes >= sizes.max() * 0.99).argmax()]))
+        peaks.update(_peak(samples, values))
     return Landmarks(bounds[1:-1].tolist(), np.unique(np.concatenate(times)).tolist(), sorted(peaks))
+
+
+def _peak(samples: np.ndarray, values: np.ndarray) -> list[float]:
+    sizes = abs(values).mean(axis=0)
+    return [float(samples[(sizes >= sizes.max() * 0.99).argmax()])] if sizes[1] < sizes.max() / 2 else []
+
+
+def _searched(datum: Pointwise, even: np.ndarray, tolerance: float) -> Landmarks:
+    """A numpy callable, which can only be sampled."""
+    comm, signal, samples = datum.function_space.mesh.comm, signal_of(datum), even[::_OPAQUE_THINNING]
+    notice(
+        comm,
+        f"{datum.key} is a numpy callable, so time.tolerance can only sample it; a pulse that is briefer than "
+        f"{np.diff(samples).max():.2g}, or confined to a few cells of a large mesh, may be missed",
+    )
+
+    def search() -> Landmarks:
+        values = signal(samples)
+        switches = jumps(signal, samples, values)
+        bounds = _panels(signal, samples, values, np.union1d(switches, samples[[0, -1]]), tolerance)
+        return Landmarks(switches.tolist(), bounds.tolist(), _peak(samples, values))
+
+    return from_root(comm, search)
 
 
 def _terminals(node: Expr) -> Iterator[Expr]:

@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from nonlocalx.core.errors import InputError
 from nonlocalx.forms.coefficients import depends_on
 from nonlocalx.forms.evaluation import sampled, scalar
+from nonlocalx.forms.pointwise import Pointwise
 from nonlocalx.meshes.periodic import is_periodic
 from nonlocalx.operators.family import Family
 
@@ -24,7 +25,7 @@ class Outside:
     """`data` is in x and t, and the run lasts until `end`."""
 
     def __init__(self, family: Family, data: Expr, t: ufl.classes.Variable, end: float) -> None:
-        if extract_type(data, ufl.classes.FormArgument):
+        if not all(isinstance(each, Pointwise) for each in extract_type(data, ufl.classes.FormArgument)):
             raise InputError("model.exterior must be a formula: a function on a mesh has no values outside it")
         self.data, self._family, self._t, self._end = data, family, t, end
 
@@ -38,7 +39,8 @@ class Outside:
         x = ufl.SpatialCoordinate(ufl.domain.extract_domains(self.data)[0])
 
         def values(points: np.ndarray, time: float) -> np.ndarray:
-            return sampled(expression, dict(zip(x, points.T, strict=True)) | {t: time}) + np.zeros(len(points))
+            known = {each: each.at(points, time) for each in extract_type(expression, Pointwise)}
+            return sampled(expression, known | dict(zip(x, points.T, strict=True)) | {t: time}) + np.zeros(len(points))
 
         is_moving = depends_on(self.data, t) and 0 < self._end < np.inf
         times = np.linspace(0, self._end, _LOOKS).tolist() if is_moving else [0.0]

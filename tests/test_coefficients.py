@@ -78,7 +78,7 @@ def test_a_result_serves_as_a_manufactured_solution():
         ({"source": lambda x: 2 * x}, "not a scalar"),
         ({"source": lambda x, y, t: t}, "gets the vector x"),
         ({"a": lambda s, t: t}, "gets its arguments"),
-        ({"source": lambda x, t: x[0] * math.cos(t)}, "ufl.sin"),
+        ({"source": lambda x, t: ufl.sin(x[0]) * math.cos(t)}, "ufl.sin"),
         ({"source": lambda x: math.cos(x[0])}, "ufl.sin"),
         ({"a": lambda s: math.exp(s)}, "ufl.sin"),
     ],

@@ -27,6 +27,7 @@ from nonlocalx.solvers import EQUATIONS, Time
 
 from .data import Data
 from .domain import Domain, located
+from .noise import Noise
 
 type Source = str | PathLike[str] | Mapping[str, Any]
 """A case file, or its tables."""
@@ -60,7 +61,9 @@ class Case:
         kind = EQUATIONS[checks.choice("equation", tables["equation"], EQUATIONS)]
         model = dict(tables.get("model", {}))
         for key in ("initial", "source"):
-            if isinstance(model.get(key), dict):
+            if isinstance(model.get(key), dict) and model[key].keys() & {"noise", "seed", "around"}:
+                model[key] = Noise.from_table(f"model.{key}", model[key])
+            elif isinstance(model.get(key), dict):
                 data = model[key] = _built(Data, f"model.{key}", model[key])
                 data.file = located(f"model.{key}.file", data.file, folder)
         self.equation = _built(
@@ -210,6 +213,8 @@ def _built[T](kind: type[T], name: str, table: Mapping[str, Any], **extra: Any) 
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Noise):
+        value = value.table()
     if dataclasses.is_dataclass(value):
         value = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
     if isinstance(value, Mapping):

@@ -15,9 +15,13 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
+from nonlocalx.core.errors import InputError
 from nonlocalx.core.formula import Formula
-from nonlocalx.forms.coefficients import in_space, in_unknown
+from nonlocalx.core.parallel import anywhere
+from nonlocalx.forms.coefficients import Unsettled, in_space, in_unknown
 from nonlocalx.forms.evaluation import sampled, scalar
+from nonlocalx.forms.nodal import Nodal
+from nonlocalx.forms.pointwise import Pointwise
 from nonlocalx.meshes.refinement import split
 from nonlocalx.solvers.equation import Equation
 
@@ -35,6 +39,7 @@ class Features:
     """The data that vary with x, and that numpy can evaluate. Any other variable is taken to be 1."""
 
     def __init__(self, equation: Equation, mesh: Mesh) -> None:
+        require_any_mesh(equation, "domain.tolerance and domain.estimate need", may_start_noisy=True)
         V, t, one = fem.functionspace(mesh, ("Lagrange", 1)), fem.Constant(mesh, 0.0), fem.Constant(mesh, 1.0)
         unused = {"initial"} if equation.is_manufactured else {"initial", "exact"}
         given = {each.name: getattr(equation, each.name) for each in fields(equation) if each.name not in unused}
@@ -47,11 +52,27 @@ class Features:
                 f = in_space(f"model.{key}", value, V, t)
             else:
                 continue
-            if extract_type(f, ufl.SpatialCoordinate) and not extract_type(f, ufl.classes.FormArgument):
+            if isinstance(f, Pointwise):
+                if not anywhere(mesh.comm, not np.array_equal(f.at(f.points), f.at(f.points), equal_nan=True)):
+                    self.data.append(f)  # unless it is random, which no mesh resolves
+                    self.coefficients += [f] if key in _COEFFICIENTS else []
+            elif extract_type(f, ufl.SpatialCoordinate) and not extract_type(f, ufl.classes.FormArgument):
                 # A value's energy is in its slope, and a coefficient counts most where it is least.
                 further = [ufl.sqrt(ufl.grad(f) ** 2)] if key in _VALUES else [1 / f] if key in _COEFFICIENTS else []
                 self.data += [each for each in map(scalar, [f, *further]) if extract_type(each, ufl.SpatialCoordinate)]
                 self.coefficients += [scalar(f)] if key in _COEFFICIENTS else []
+
+
+def require_any_mesh(equation: Equation, who_needs: str, *, may_start_noisy: bool = False) -> None:
+    """Refuse data that belong to the nodes of one mesh."""
+    for field in fields(equation):
+        for key, value in _leaves(field.name, getattr(equation, field.name)):
+            is_noise = isinstance(value, Unsettled) and not (may_start_noisy and key == "initial")
+            if is_noise or isinstance(value, Nodal):
+                raise InputError(
+                    f"{key}: {'noise' if is_noise else 'an array'} belongs to the nodes of one mesh, and {who_needs} "
+                    "finer ones; give a formula, a callable or a DOLFINx function"
+                )
 
 
 def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -126,8 +147,11 @@ def _jacobians(corners: np.ndarray) -> np.ndarray:
 
 def _values(feature: Expr, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     x = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
-    (coordinate,) = extract_type(feature, ufl.SpatialCoordinate)
-    values = sampled(feature, dict(zip(coordinate, np.moveaxis(x, 2, 0), strict=True)))
+    if isinstance(feature, Pointwise):
+        values = feature.at(x.reshape(-1, x.shape[2])).reshape(x.shape[:2])
+    else:
+        (coordinate,) = extract_type(feature, ufl.SpatialCoordinate)
+        values = sampled(feature, dict(zip(coordinate, np.moveaxis(x, 2, 0), strict=True)))
     return np.broadcast_to(np.nan_to_num(values, posinf=0, neginf=0), x.shape[:2])
 
 

@@ -1,74 +1,97 @@
 """Convergence studies."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from nonlocalx.core import checks
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import greatest
 from nonlocalx.inputs.case import Case, Source
 from nonlocalx.meshes.field import Field
+from nonlocalx.meshes.refinement import collected, refined_and_distributed
+from nonlocalx.simulation.features import require_any_mesh
+from nonlocalx.simulation.memory import require_memory
 from nonlocalx.simulation.progress import progress
-from nonlocalx.simulation.simulation import Simulation
+from nonlocalx.simulation.simulation import Output, Simulation
+from nonlocalx.solvers import Equation, Time
 
 from .norms import against_exact, against_finer
 from .study import Study
 
 
 def converge(
-    case: Source,
+    case: Source | Equation,
+    mesh: Mesh | None = None,
+    time: Time | None = None,
     *,
+    degree: int | None = None,
+    periodic: bool | None = None,
     refine: str | None = None,
     levels: int = 4,
     changes: Mapping[str, Any] | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Study:
-    """Solve a case again and again, halving its cells, its steps or both, and measure the errors at the end.
+    """Solve a problem again and again, halving its cells, its steps or both, and measure the errors at the end.
 
     They are measured against `exact`, or else against a run that is halved twice more than the last (in space in 2D
-    and 3D, once more).
+    and 3D, once more). The errors of several unknowns are taken together.
 
     Args:
-        case: A case file, or its tables as a dictionary. It is the coarsest run.
+        case: The coarsest run: a case file, its tables as a dictionary, or an equation.
+        mesh: With an equation, as for `solve`. Only straight simplices are refined in space.
+        time: With an equation, as for `solve`.
+        degree: With an equation, as for `solve`.
+        periodic: With an equation, as for `solve`.
         refine: "space", "time" or "both"; by default all that the case has. Adaptive steps halve their tolerance.
         levels: The number of runs.
-        changes: As `--set`, such as {"domain.cells": 8}.
-        comm: The ranks that take part.
+        changes: To a case, as `--set`, such as {"domain.cells": 8}.
+        comm: The ranks that take part in a case. An equation has those of its mesh.
     """
-    base, levels = Case.load(case, changes, comm), checks.integer("--levels", levels, least=2, most=20)
+    base: _OfCase | _OfEquation
+    if isinstance(case, Equation):
+        if not isinstance(mesh, Mesh) or not isinstance(time, Time | None) or changes:
+            raise InputError("converge takes an equation with a mesh and perhaps a Time, as solve does, and no changes")
+        degree = checks.integer("degree", 1 if degree is None else degree)
+        base = _OfEquation(case, mesh, time, degree, periodic is not None and checks.flag("periodic", periodic))
+    elif any(each is not None for each in (mesh, time, degree, periodic)):
+        raise InputError("converge: a case has its own mesh, time, degree and periodic; alter them with changes={...}")
+    else:
+        base = _OfCase(Case.load(case, changes, comm))
+    levels = checks.integer("--levels", levels, least=2, most=20)
     refine = checks.choice("--refine", refine or ("both" if base.time else "space"), ("space", "time", "both"))
     if refine != "space" and base.time is None:
         raise InputError(f"--refine {refine}: this case has no [time]; refine in space")
-    if base.tolerance:
-        raise InputError("domain.tolerance chooses the meshes itself, so converge cannot halve them; remove it")
     in_space, in_time, has_exact = refine != "time", refine != "space", base.equation.exact is not None
+    if in_space:
+        require_any_mesh(base.equation, "converge in space needs")
 
-    def level(times: int) -> Case:
-        halved = base.domain.halved(times) if in_space else {}
-        for key in ("steps", "step", "tolerance") if in_time else ():
-            if value := getattr(base.time, key):
-                halved[f"time.{key}"] = value * 2**times if key == "steps" else value / 2**times
-        return base.changed(halved)
+    def solved(times: int) -> Simulation:
+        simulation = base.level(times if in_space else None, _halved(base.time, times) if in_time else {})
+        for _ in progress(simulation):
+            pass
+        return simulation
 
-    extra = 0 if has_exact else 1 if in_space and base.domain.dim != 1 else 2
-    finest = level(levels - 1 + extra)
-    finest.domain.require_memory(finest.equation, comm)
-    reference = None if has_exact else _solved(finest)
+    extra = 0 if has_exact else 1 if in_space and base.dim != 1 else 2
+    base.require_fit(levels - 1 + extra if in_space else None)
+    reference = None if has_exact else solved(levels - 1 + extra)
     study = Study(
         base.name, f"a run {2**extra} times as fine as the last" if reference else "the exact solution", {}, {}
     )
     for times in range(levels):
-        run = _solved(level(times))
+        run = solved(times)
         errors = against_finer(Field.gathered(run.function()), reference) if reference else against_exact(run)
         if reference and run.problem.modes:
             ours, better = (each.problem.details(0.0)["eigenvalues"] for each in (run, reference))
             errors["eigenvalue"] = float(abs(np.subtract(ours, better)).max())
         if not times:  # later meshes are halved on the whole, but their largest cells need not be
-            h = checks.number("domain.size", base.domain.settings.get("size") or _largest_cell(run))
+            h = checks.number("domain.size", base.size or _largest_cell(run))
         sizes = ({"h": h / 2**times} if in_space else {}) | _sizes(run, in_time)
         for table, row in ((study.sizes, sizes), (study.errors, errors)):
             for key, value in row.items():
@@ -76,11 +99,59 @@ def converge(
     return study
 
 
-def _solved(case: Case) -> Simulation:
-    simulation = case.simulation()
-    for _ in progress(simulation):
-        pass
-    return simulation
+class _OfCase:
+    """The runs of a case, whose shape is meshed anew. `halvings` is None if the mesh stays."""
+
+    def __init__(self, case: Case) -> None:
+        if case.tolerance:
+            raise InputError("domain.tolerance chooses the meshes itself, so converge cannot halve them; remove it")
+        self._case, self.name, self.equation, self.time = case, case.name, case.equation, case.time
+        self.dim, self.size = case.domain.dim, case.domain.settings.get("size")
+
+    def _changes(self, halvings: int | None) -> dict[str, Any]:
+        return {} if halvings is None else self._case.domain.halved(halvings)
+
+    def require_fit(self, halvings: int | None) -> None:
+        finest = self._case.changed(self._changes(halvings))
+        finest.domain.require_memory(finest.equation, finest.comm)
+
+    def level(self, halvings: int | None, steps: dict[str, Any]) -> Simulation:
+        changes = self._changes(halvings) | {f"time.{key}": value for key, value in steps.items()}
+        return self._case.changed(changes).simulation()
+
+
+class _OfEquation:
+    """The runs of an equation, whose mesh is refined uniformly."""
+
+    def __init__(self, equation: Equation, mesh: Mesh, time: Time | None, degree: int, periodic: bool) -> None:
+        equation.check_dimension(mesh.topology.dim)
+        equation.check_method(degree, time is not None, periodic)
+        self.name, self.equation, self.time, self.dim, self.size = equation.name, equation, time, mesh.topology.dim, 0
+        self._mesh, self._degree, self._periodic = mesh, degree, periodic
+
+    def require_fit(self, halvings: int | None) -> None:
+        if halvings is None:
+            return
+        mesh = self._mesh
+        if not mesh.ufl_cell().is_simplex or mesh.geometry.cmaps[0].degree > 1 or mesh.geometry.dim != self.dim:
+            raise InputError(
+                "converge refines only flat meshes of straight intervals, triangles or tetrahedra; give such a mesh "
+                'or a case, or use refine="time"'
+            )
+        nodes = mesh.topology.index_map(self.dim).size_global / math.factorial(self.dim)
+        nodes *= (self._degree * 2.0**halvings) ** self.dim
+        require_memory("levels", self.equation, self.dim, nodes * math.prod(self.equation.shape), mesh.comm)
+
+    def level(self, halvings: int | None, steps: dict[str, Any]) -> Simulation:
+        mesh, time = self._mesh, self.time and replace(self.time, **steps)
+        if halvings:
+            mesh = refined_and_distributed(mesh.comm, collected(mesh), halvings)
+        return Simulation(self.equation, mesh, time, Output(), degree=self._degree, periodic=self._periodic)
+
+
+def _halved(time: Time | None, times: int) -> dict[str, Any]:
+    given = {key: value for key in ("steps", "step", "tolerance") if (value := getattr(time, key))}
+    return {key: value * 2**times if key == "steps" else value / 2**times for key, value in given.items()}
 
 
 def _largest_cell(run: Simulation) -> float:
@@ -92,4 +163,4 @@ def _sizes(run: Simulation, in_time: bool) -> dict[str, float]:
     sizes = {}
     if in_time and run.time:
         sizes = {"tolerance": run.time.tolerance} if run.time.tolerance else {"dt": run.state.longest_step}
-    return sizes | {"dofs": run.problem.V.dofmap.index_map.size_global}
+    return sizes | {"dofs": run.size}

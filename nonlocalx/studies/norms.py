@@ -1,5 +1,7 @@
 """The error of a solved simulation, against the exact solution or against a finer simulation."""
 
+from dataclasses import replace
+
 import basix
 import numpy as np
 import ufl
@@ -43,7 +45,10 @@ def against_exact(simulation: Simulation) -> dict[str, float]:
 
 def against_finer(coarse: Field, fine: Simulation) -> dict[str, float]:
     problem, error = fine.problem, fem.Function(fine.problem.V)
-    difference = fine.state.u - coarse.sample(dof_points(problem.V))[0]
+    if problem.equation.shape:
+        columns = [coarse.values[f"u_{k}"] for k in range(problem.unknown.count)]
+        coarse = replace(coarse, values={"u": np.column_stack(columns)})
+    difference = fine.state.u - coarse.sample(dof_points(problem.V))[0].ravel()
     assign(error, difference)
     errors = _norms(error, problem.V, with_h1=not problem.equation.is_fractional)
     if isinstance(problem, DiscreteFractional):

@@ -1,0 +1,37 @@
+"""The time, as a constant in forms and for data that are computed outside them."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+
+class Clock(fem.Constant):
+    """All ranks set it together.
+
+    Attributes:
+        followers: Each is called with the new time.
+        readings: How often it was taken for a plain number.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        super().__init__(mesh, 0.0)
+        self._counted_class = ufl.Constant
+        self.followers: list[Callable[[float], None]] = []
+        self.readings = 0
+
+    @property
+    def value(self) -> np.ndarray:
+        return self._cpp_object.value
+
+    @value.setter
+    def value(self, t: float) -> None:
+        np.copyto(self._cpp_object.value, t)
+        for follow in self.followers if np.isfinite(t) else ():
+            follow(float(t))
+
+    def __float__(self) -> float:
+        self.readings += 1
+        return float(self.value)
