@@ -58,7 +58,8 @@ def landmarks(data: Iterable[Expr], t: Expr, x: Expr, box: np.ndarray, end: floa
     bounds = np.union1d(np.concatenate([*switches, *(np.array(each.switches) for each in opaque)]), [0, end])
 
     places = dict(zip(x, _places(nodes, x, box), strict=True))
-    times, peaks = [bounds, *(each.bounds for each in opaque)], {peak for each in opaque for peak in each.peaks}
+    times = [bounds, *(np.array(each.bounds) for each in opaque)]
+    peaks = {peak for each in opaque for peak in each.peaks}
     for factor in dict.fromkeys(each for datum in data for each in _factors(datum, t)):
         is_moving = not _is_in_time(factor, t)
         samples = np.setdiff1d(grid, np.delete(even, np.s_[::_THINNING])) if is_moving else grid
