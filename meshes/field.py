@@ -1,6 +1,7 @@
 """A finite element function as plain arrays, free of any partition: for files, pictures and other meshes."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import basix
@@ -53,28 +54,39 @@ class Field:
     """The same cells with the nodes of a curved mesh, if those are more than `points`."""
 
     @classmethod
-    def local(cls, u: fem.Function) -> Self:
-        """This rank's cells. The space must not be periodic."""
-        return replace(cls._of(u.function_space, is_whole=False), values=_named(u.x.array, u))
-
-    @classmethod
     def gathered(cls, u: fem.Function) -> Self:
-        """The whole function, on every rank, with every cell the right way round."""
-        V = u.function_space
-        field = cls._of(V, is_whole=True)
-        values = joined(V.mesh.comm, u.x.array[: V.dofmap.index_map.size_local * u.x.block_size].copy())
-        return replace(field._mirrored(field._is_inverted()), values=_named(values, u))
+        """The whole function, on every rank. The space must not be periodic."""
+        return cls.whole(u.function_space).holding(u)
 
     @classmethod
-    def _of(cls, V: fem.FunctionSpace, *, is_whole: bool) -> Self:
+    def whole(cls, V: fem.FunctionSpace) -> Self:
+        """All cells of the space, each the right way round, without values. The points have their global numbers."""
+        field = cls._of(V)
+        return field._mirrored(field._is_inverted())
+
+    def holding(self, u: fem.Function) -> Self:
+        """These cells, which are the whole of u's space, with its values."""
+        V = u.function_space
+        values = joined(V.mesh.comm, u.x.array[: V.dofmap.index_map.size_local * u.x.block_size].copy())
+        return replace(self, values=_named(values, u))
+
+    def only(self, name: str) -> Self:
+        """With this array as u."""
+        return replace(self, values={"u": self.values[name]})
+
+    def components(self) -> list[Self]:
+        """A field for each unknown."""
+        count = sum(name.startswith("u_") for name in self.values)
+        return [self.only(f"u_{k}") for k in range(count)] or [self]
+
+    @classmethod
+    def _of(cls, V: fem.FunctionSpace) -> Self:
         mesh, topology, numbering, degree = V.mesh, V.mesh.topology, V.dofmap.index_map, V.ufl_element().degree
         cells = V.dofmap.list[: topology.index_map(topology.dim).size_local]
-        points = V.tabulate_dof_coordinates()[:, : topology.dim]
-        if is_whole:
-            cells = joined(mesh.comm, numbering.local_to_global(cells.ravel()).reshape(cells.shape))
-            points = joined(mesh.comm, points[: numbering.size_local])
+        cells = joined(mesh.comm, numbering.local_to_global(cells.ravel()).reshape(cells.shape))
+        points = joined(mesh.comm, V.tabulate_dof_coordinates()[: numbering.size_local, : topology.dim])
         order = mesh.geometry.cmaps[0].degree
-        shape = cls._of(fem.functionspace(mesh, ("Lagrange", order)), is_whole=is_whole) if order > degree else None
+        shape = cls._of(fem.functionspace(mesh, ("Lagrange", order))) if order > degree else None
         return cls(topology.cell_name(), degree, points, cells, {}, shape)
 
     def _is_inverted(self) -> np.ndarray:
@@ -133,6 +145,12 @@ class Field:
         used, cells = np.unique(corners, return_inverse=True)
         return MeshArrays(self.cell, self.points[used], cells.reshape(corners.shape).astype(np.int64))
 
+    def is_curved(self) -> bool:
+        """Whether a node lies off its place in the straight cell, by more than rounding."""
+        linear = lagrange(self.cell, 1)
+        straight = linear.tabulate(0, self.element.points)[0, :, :, 0] @ self.points[self.cells[:, : linear.dim]]
+        return bool((abs(straight - self.points[self.cells]) > 16 * np.spacing(abs(self.points).max(axis=0))).any())
+
     def to_pyvista(self) -> Any:
         import pyvista
 
@@ -140,25 +158,59 @@ class Field:
         grid.set_active_scalars("u")
         return grid
 
+    @cached_property
+    def _boxes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest coordinates of the cells, a little widened; a row for each axis."""
+        shape = self.shape or self
+        lows, highs = (np.array([f(axis[shape.cells], axis=1) for axis in shape.points.T]) for f in (np.min, np.max))
+        return lows - (highs - lows) / 4, highs + (highs - lows) / 4
+
     def around(self, points: np.ndarray) -> Self:
         """Only the cells whose bounding boxes, a little widened, hold one of a few points."""
-        is_kept, shape = np.zeros(len(self.cells), dtype=bool), self.shape or self
-        lows, highs = ([extreme(axis[shape.cells], axis=1) for axis in shape.points.T] for extreme in (np.min, np.max))
-        for point in points:
-            tests = [
-                abs(2 * x - low - high) <= 1.5 * (high - low) for x, low, high in zip(point, lows, highs, strict=True)
-            ]
-            is_kept |= np.logical_and.reduce(tests)
-        return replace(self, cells=self.cells[is_kept], shape=self.shape and replace(shape, cells=shape.cells[is_kept]))
+        is_kept, (lows, highs) = np.zeros(len(self.cells), dtype=bool), self._boxes
+        for point in points[:, :, None]:
+            is_kept |= ((lows <= point) & (point <= highs)).all(axis=0)
+        kept = np.flatnonzero(is_kept)
+        shape = self.shape and replace(self.shape, cells=self.shape.cells[kept])
+        return replace(self, cells=self.cells[kept], shape=shape)
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each point: its cell or else the nearest, its place in the reference cell, and how far it is outside."""
+        shape = self.shape or self
+        nodes, cells = shape.points, shape.cells
+        if cells.size < len(nodes):  # a few cells of many, whose cost should not be that of all
+            nodes, cells = nodes[cells.ravel()], np.arange(cells.size).reshape(cells.shape)
+        return Locator(self.cell, shape.degree, nodes, cells)(points)
+
+    def weights(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each point: the nodes of its cell, their weights in the value there, and how far it is outside."""
+        if not len(self.cells) or not len(points):
+            nodes = np.zeros((len(points), self.cells.shape[1]), dtype=int)
+            return nodes, np.zeros(nodes.shape), np.full(len(points), np.inf)
+        cells, reference, outside = self.locate(points)
+        return self.cells[cells], self.element.tabulate(0, reference)[0, :, :, 0], outside
 
     def sample(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """u at the points, and how far each lies outside the nearest cell, in units of that cell; 0 inside.
 
         A point outside gets the value at the nearest point of the mesh.
         """
-        if not len(self.cells) or not len(points):
-            return np.zeros((len(points), *self.u.shape[1:])), np.full(len(points), np.inf)
+        nodes, weights, outside = self.weights(points)
+        return np.einsum("pk,pk...->p...", weights, self.u[nodes]), outside
+
+    def mapped(self, cells: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The images of reference points in these cells, and the derivatives there, a row for each reference axis."""
         shape = self.shape or self
-        cells, reference, outside = Locator(self.cell, shape.degree, shape.points, shape.cells)(points)
-        basis = self.element.tabulate(0, reference)[0, :, :, 0]
-        return np.einsum("pk,pk...->p...", basis, self.u[self.cells[cells]]), outside
+        nodes = shape.points[shape.cells[cells]]
+        images = shape.element.tabulate(1, X)[..., 0].swapaxes(0, 1) @ (nodes - nodes[:, :1])
+        return nodes[:, 0] + images[:, 0], images[:, 1:]
+
+    def jets(self, cells: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """u and its gradient at reference points in these cells."""
+        jets = np.einsum("dpk,pk->pd", self.element.tabulate(1, X)[..., 0], self.u[self.cells[cells]])
+        return jets[:, 0], np.linalg.solve(self.mapped(cells, X)[1], jets[:, 1:, None])[..., 0]
+
+    def volumes(self) -> np.ndarray:
+        """Of the cells, by the midpoint rule."""
+        slopes = self.mapped(np.arange(len(self.cells)), self.element.points.mean(axis=0, keepdims=True))[1]
+        return abs(np.linalg.det(slopes)) * basix.cell.volume(basix.CellType[self.cell])

@@ -1,1 +1,1 @@
-"""Solving a case into a folder, and resuming it."""
+"""Solving a case into a folder, resuming it, and opening it again."""

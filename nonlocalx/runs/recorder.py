@@ -1,5 +1,6 @@
 """Saving a simulation as it goes, and picking it up again."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from time import monotonic
@@ -8,12 +9,11 @@ import numpy as np
 
 from nonlocalx.core.parallel import anywhere, from_root, joined, on_root
 from nonlocalx.forms.assembly import owned
-from nonlocalx.meshes.field import Field
 from nonlocalx.simulation.simulation import Simulation
 from nonlocalx.solvers.steps import State
 from nonlocalx.storage.checkpoint import Checkpoint
-from nonlocalx.storage.folder import Series, clear, write_field, write_series
-from nonlocalx.storage.writing import write_csv
+from nonlocalx.storage.folder import Series, clear, state_file, write_field, write_series
+from nonlocalx.storage.history import History, probe_columns, write_history
 
 CHECKPOINT_SECONDS = 20.0
 _LAST = "fields/u_last.vtu"
@@ -24,7 +24,7 @@ class Recorder:
 
     def __init__(self, simulation: Simulation, folder: Path) -> None:
         self._simulation, self._folder, self._comm = simulation, folder, simulation.comm
-        self._template = Field.gathered(simulation.function())
+        self._template = simulation.sampler.cells
         self._series: Series = []
         self._last_checkpoint = monotonic()
 
@@ -44,11 +44,20 @@ class Recorder:
         ]
         own = places[: len(simulation.state.u)]
         simulation.state = State(checkpoint.y[:, own], checkpoint.change[own], **checkpoint.state)
-        simulation.history, simulation.earlier, self._series = checkpoint.history, checkpoint.counts, checkpoint.series
+        simulation.history = self._continued_history(checkpoint)
+        simulation.earlier, self._series = checkpoint.counts, checkpoint.series
+
+    def _continued_history(self, checkpoint: Checkpoint) -> History:
+        """A probe keeps its past wherever it now stands in the list. A new one has NaN before the checkpoint."""
+        history, simulation = dict(checkpoint.history), self._simulation
+        past = {tuple(point): history.pop(key) for key, point in probe_columns(checkpoint.probes).items()}
+        unknown = [math.nan] * (len(history["time"]) - 1)
+        now = zip(simulation.output.probes, simulation.probed(), strict=True)
+        return history | probe_columns([list(past.get(tuple(point), [*unknown, value])) for point, value in now])
 
     def after_step(self, is_saved: bool) -> None:
         if is_saved:
-            self._write(f"fields/u_{len(self._series):06d}.vtu")
+            self._write(state_file(len(self._series)))
         elif anywhere(self._comm, monotonic() - self._last_checkpoint > CHECKPOINT_SECONDS):
             self._write(None)
 
@@ -65,11 +74,7 @@ class Recorder:
         self._write_history()
 
     def _write_history(self) -> None:
-        history = self._simulation.history
-        on_root(
-            self._comm,
-            lambda: write_csv(self._folder / "history.csv", list(history), zip(*history.values(), strict=True)),
-        )
+        on_root(self._comm, lambda: write_history(self._folder, self._simulation.history))
 
     def _write(self, name: str | None) -> None:
         """Write the present state under this name, if there is one, and a checkpoint."""
@@ -86,7 +91,7 @@ class Recorder:
                 write_field(self._folder, name, replace(self._template, values=values))
             if simulation.time:
                 numbers = {key: value for key, value in vars(state).items() if key not in ("y", "change")}
-                saved = (simulation.history, numbers, simulation.counts(), self._series)
+                saved = (simulation.history, numbers, simulation.counts(), self._series, list(simulation.output.probes))
                 Checkpoint(self._template.points, np.vstack([values["u"], memory]), change, *saved).write(self._folder)
             if name:
                 write_series(self._folder, listed)

@@ -50,6 +50,8 @@ def latest_run(name: str) -> Path | None:
 def continued(case: Case, folder: Path) -> Case:
     """The case as it continues the folder's run. A changed model is refused."""
     before = from_root(case.comm, lambda: read_json(folder / "run.json"))
+    if "files" not in before:
+        raise InputError(f"--resume: {folder} was saved from Python, without a checkpoint; start a new run from it")
     _require_same_model(before, run_record(case))
     if case.time is None:
         return case

@@ -20,6 +20,7 @@ from nonlocalx.storage.folder import PICTURES, RUN_FILES, claimed, clear
 from nonlocalx.storage.writing import write_json
 
 from .interrupts import Interrupted, deferred_signals
+from .loading import states_on_demand
 from .recorder import Recorder
 from .resuming import continued, latest_run, run_record, stored_mesh
 
@@ -73,6 +74,8 @@ def solve_case(
 
         result = simulation.result()
         result.folder, result.summary["case"] = folder, record["case"]
+        if simulation.time:
+            result._read_states = states_on_demand(result, folder)
         result.summary["seconds"]["total"] = perf_counter() - start
         on_root(comm, lambda: write_json(folder / "summary.json", result.summary))
         if plots:

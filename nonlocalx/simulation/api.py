@@ -37,7 +37,7 @@ def solve(
         time: Such as `Time(end=1, steps=100)`; None for a steady problem.
         degree: Of the Lagrange elements.
         periodic: Join the opposite sides of an interval, a rectangle or a box.
-        probes: Points at which the summary gives the solution.
+        probes: Points at which the summary gives the solution, and the history its value after every step.
         every: Keep every so many steps in the result's `states`.
         times: Land on these times, and keep them in `states`.
         tolerance: Refine a steady problem's mesh until the estimated relative error in the energy norm is under this.
@@ -57,10 +57,10 @@ def solve(
     else:
         simulation = Simulation(equation, mesh, time, output, degree=degree, periodic=periodic)
     is_keeping = bool(time and (output.every or output.times))
-    states = [(0.0, simulation.function())] if is_keeping else []
+    states = [(0.0, simulation.snapshot())] if is_keeping else []
     for is_saved in progress(simulation):
         if is_saved and is_keeping:
-            states.append((simulation.state.t, simulation.function()))
+            states.append((simulation.state.t, simulation.snapshot()))
     result = simulation.result()
     result.states = states
     if simulation.shortfall:

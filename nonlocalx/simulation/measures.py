@@ -7,13 +7,12 @@ import numpy as np
 from dolfinx import fem
 
 from nonlocalx.core import checks
-from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import dot, greatest, total
 from nonlocalx.forms.assembly import ScalarForm, product
 from nonlocalx.forms.terms import cells_measure
-from nonlocalx.meshes.curves import within_sagitta
-from nonlocalx.meshes.field import Field
 from nonlocalx.solvers.discretisation import Discretisation
+
+from .sampling import Probes, Sampler
 
 
 def figures(problem: Discretisation, u: np.ndarray) -> dict[str, Any]:
@@ -47,21 +46,4 @@ def checked_probes(probes: Any) -> list[list[float]]:
 
 def probed(u: fem.Function, probes: Sequence[Sequence[float]]) -> list[float]:
     """u at these points, which must lie in the mesh. One on a curved boundary is taken to the facet beside it."""
-    mesh = u.function_space.mesh
-    if not probes:
-        return []
-    for point in probes:
-        if len(point) != mesh.topology.dim:
-            raise InputError(
-                f"output.probes: the point {list(point)} has the wrong dimension for a {mesh.topology.dim}D domain; "
-                f"write each point as {[0.5] * mesh.topology.dim}"
-            )
-    points = np.array(probes)
-    values, outside = np.array(mesh.comm.allgather(Field.local(u).around(points).sample(points))).swapaxes(0, 1)
-    found, is_outside = values[outside.argmin(axis=0), range(len(points))], outside.min(axis=0) > 1e-6
-    if is_outside.any():
-        strays = points[is_outside]
-        if len(far := strays[~within_sagitta(mesh, strays)]):
-            raise InputError(f"output.probes: the point {checks.place(far[0])} is outside the mesh; move it inside")
-        found[is_outside] = Field.gathered(u).sample(strays)[0]
-    return found.tolist()
+    return Probes(Sampler(u.function_space), probes)(u)

@@ -1,48 +1,171 @@
 """What a solve returns."""
 
+from bisect import bisect_left
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
-from nonlocalx.core.parallel import on_root
+from nonlocalx.core import checks
+from nonlocalx.core.display import html_table, text_table
+from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import from_root, on_root
 from nonlocalx.meshes.field import Field
+from nonlocalx.meshes.periodic import is_periodic
+from nonlocalx.storage.history import History
+
+from .distance import NORMS, distance
+from .sampling import Sampler, checked_points
+from .saving import save_run
+from .showing import draw, table
+
+FORMAT = 1
+"""Of the summary."""
+
+type States = list[tuple[float, "Result"]]
 
 
 class Result(fem.Function):
-    """The last state, as a DOLFINx function.
+    """A state, as a DOLFINx function that can also be called at points, compared, drawn and saved.
 
     Attributes:
         summary: The figures of `summary.json`.
-        history: For each of time, integral, l2_norm, min, max and newton_iterations, its value after every step.
-        states: Pairs of a time and a function, if `solve` was given `every` or `times`.
-        modes: The eigenfunctions of an eigenvalue problem, with L² norm 1.
+        history: For each of time, integral, l2_norm, min, max, newton_iterations and probe_1, probe_2, …, its value
+            after every step.
+        modes: The eigenfunctions of an eigenvalue problem, with L² norm 1. Each is a result too.
         folder: Where the results were written, if they were.
     """
 
-    def __init__(self, u: fem.Function, summary: dict[str, Any], history: dict[str, list[float]]) -> None:
+    def __init__(
+        self, u: fem.Function, summary: dict[str, Any], history: History, sampler: Sampler | None = None
+    ) -> None:
         super().__init__(u.function_space, u.x, name="u")
         self.summary, self.history = summary, history
-        self.states: list[tuple[float, fem.Function]] = []
-        self.modes: list[fem.Function] = []
+        self.modes: list[Result] = []
         self.folder: Path | None = None
+        self._sampler = sampler or Sampler(u.function_space)
+        self._read_states: Callable[[], States] = list
 
-    def __new__(cls, u: fem.Function, *_: object) -> "Result":
+    def __new__(cls, u: fem.Function, *_: object, **__: object) -> "Result":
         return super().__new__(cls, u.function_space)
+
+    @cached_property
+    def states(self) -> States:
+        """Pairs of a time and a result: those that `solve` kept for `every` or `times`, or those in the folder."""
+        return self._read_states()
+
+    def __call__(self, *points: Any, **options: Any) -> Any:
+        """The value at a point, as a float, or the values at many, as an array. Several unknowns add a last axis.
+
+        Write `u(x)`, `u(x, y)` or `u(x, y, z)` with numbers or arrays, or `u(points)` with a point to a row.
+        `u("+")` and `u("-")` are UFL's restrictions.
+
+        Raises:
+            InputError: A point is outside the mesh, and not just on the curve that its boundary stands for.
+        """
+        is_restriction = len(points) == 1 and isinstance(points[0], str) and points[0] in ("+", "-")
+        if is_restriction or options or any(isinstance(each, Mapping) for each in points[1:]):
+            return super().__call__(*points, **options)
+        x = checked_points(points, self.function_space.mesh.topology.dim)
+        values = self._sampler.values(self, x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1] + self.ufl_shape)
+        return values if values.ndim else float(values)
+
+    def to_numpy(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates of all nodes, a row each, and the values there, on every rank. In 1D, flat and sorted.
+
+        The nodes are sorted by x, then y, then z. Several unknowns have a column each.
+        """
+        field = self._sampler.field(self)
+        order, values = np.lexsort(field.points.T[::-1]), np.column_stack([each.u for each in field.components()])
+        return field.points[order, 0 if field.dim == 1 else slice(None)], values[order].reshape(-1, *self.ufl_shape)
 
     def to_pyvista(self) -> Any:
         """The whole domain as a `pyvista.UnstructuredGrid` with the values in "u", on every rank."""
         return self._field().to_pyvista()
 
-    def plot(self, file: str | PathLike[str]) -> None:
-        """Draw the last state into a picture file, such as a PNG, JPEG, PDF or SVG, as its suffix says."""
-        from nonlocalx.plots import draw_field
+    def distance(self, other: fem.Function, norm: str = "l2") -> Any:
+        """The norm of the difference from another result, on any mesh. With several unknowns, a list.
 
+        Args:
+            other: A result, or a function of a Lagrange space.
+            norm: "l2", "max" or "h1", which includes the L² part. It is taken where the meshes overlap.
+        """
+        norm = checks.choice("norm", norm, NORMS)
+        if not _is_lagrange(other):
+            raise InputError(f"distance: give a result or a Lagrange function, not this {type(other).__name__}")
+        ours, theirs = self._sampler.field(self), Field.gathered(other)
+        if ours.dim != theirs.dim:
+            raise InputError(f"distance: one result is {ours.dim}D and the other {theirs.dim}D; compare like with like")
+        if self.ufl_shape != other.ufl_shape:
+            raise InputError("distance: the results have different numbers of unknowns; compare like with like")
+        pairs = zip(ours.components(), theirs.components(), strict=True)
+        found = from_root(self.function_space.mesh.comm, lambda: [distance(a, b, norm) for a, b in pairs])
+        return found if self.ufl_shape else found[0]
+
+    def plot(self, file: str | PathLike[str] | None = None) -> None:
+        """Draw into a picture file, such as a PNG, JPEG, PDF or SVG, as its suffix says.
+
+        Without a file, a notebook shows the picture; elsewhere it goes into a new file, which a notice names.
+        """
         field = self._field()
-        on_root(self.function_space.mesh.comm, lambda: draw_field(field, Path(file)))
+        on_root(self.function_space.mesh.comm, lambda: draw(field, None if file is None else Path(file)))
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write it with its summary, history, states and modes, for `load`, `Data`, `nonlocalx plot` and ParaView.
+
+        Args:
+            folder: It is created if need be.
+            overwrite: Replace the results that the folder holds. Other files are never touched.
+        """
+        end, comm = self.summary["time"], self.function_space.mesh.comm
+        earlier = [(t, state) for t, state in self.states if t < end]
+        fields = ((t, state._field()) for t, state in chain(earlier, [(end, self)]))
+        save_run(Path(folder), fields, self.summary, self.history, comm, checks.flag("overwrite", overwrite))
+        self.folder = Path(folder)
 
     def _field(self) -> Field:
-        field = Field.gathered(self)
-        field.values.update({f"mode_{k}": Field.gathered(mode).u for k, mode in enumerate(self.modes, start=1)})
-        return field
+        field = self._sampler.field(self)
+        modes = {f"mode_{k}": self._sampler.field(mode).u for k, mode in enumerate(self.modes, start=1)}
+        return replace(field, points=field.points.copy(), values=field.values | modes)
+
+    def __repr__(self) -> str:
+        return text_table(*table(self.summary))
+
+    def _repr_html_(self) -> str:
+        return html_table(*table(self.summary))
+
+    def _ufl_compute_hash_(self) -> int:
+        """UFL would hash the repr, which changes with the summary and is the same for equal figures."""
+        return hash(super().__repr__())
+
+    def _ufl_evaluate_scalar_(self) -> float:
+        """UFL's float() would call this at no point, and without end."""
+        raise TypeError("a result is not one number")
+
+
+def _is_lagrange(u: object) -> bool:
+    if not isinstance(u, fem.Function):
+        return False
+    element = u.ufl_element()
+    return element.family_name in ("P", "Q") and not element.discontinuous and not is_periodic(u.function_space)
+
+
+def snapshot(u: fem.Function, row: dict[str, Any], dofs: int, sampler: Sampler) -> Result:
+    """A saved state or a mode, whose history is this one row."""
+    summary = {"format": FORMAT, "dofs": dofs, "ranks": u.function_space.mesh.comm.size}
+    summary |= {key: row[key] for key in ("time", "integral", "l2_norm", "min", "max")}
+    summary["probes"] = [value for key, value in row.items() if key.startswith("probe_")]
+    return Result(u, summary, {key: [value] for key, value in row.items()}, sampler)
+
+
+def row_at(history: History, t: float) -> dict[str, Any]:
+    """Empty if no step ended at this time."""
+    times = history.get("time", [])
+    k = bisect_left(times, t)
+    return {key: values[k] for key, values in history.items()} if times[k : k + 1] == [t] else {}

@@ -26,12 +26,12 @@ from nonlocalx.meshes.sides import bounding_box
 from nonlocalx.solvers.equation import Equation
 from nonlocalx.solvers.stepping import Time, march
 from nonlocalx.solvers.steps import State
+from nonlocalx.storage.history import History, probe_columns
 
-from .measures import checked_probes, figures, l2_error, probed
+from .measures import checked_probes, figures, l2_error
 from .memory import require_memory
-from .result import Result
-
-FORMAT = 1
+from .result import FORMAT, Result, snapshot
+from .sampling import Probes, Sampler
 
 
 @dataclass(kw_only=True)
@@ -83,16 +83,17 @@ class Simulation:
             equation.check_dimension(dim)
             equation.check_method(degree, time is not None, periodic)
             output.check_against(time)
-            self._scalar = fem.Function(ordinary := fem.functionspace(mesh, ("Lagrange", degree)))
+            ordinary = fem.functionspace(mesh, ("Lagrange", degree))
             V = periodic_space(mesh, degree) if periodic else ordinary
             unknowns, volume = (
                 V.dofmap.index_map.size_global * math.prod(equation.shape),
                 np.diff(bounding_box(mesh)).prod(),
             )
             require_memory("domain", equation, dim, unknowns, self.comm, None if periodic else volume)
-            probed(self._scalar, output.probes)
+            self.sampler = Sampler(ordinary)
+            self._probes = Probes(self.sampler, output.probes)
             self.problem = problem = equation.discretise(V)
-            self._ordinary = fem.Function(blocked(ordinary, equation.shape)) if equation.shape else self._scalar
+            self._ordinary = fem.Function(blocked(ordinary, equation.shape))
             self._u = fem.Function(problem.V) if periodic else self._ordinary
             if not anywhere(self.comm, not problem.fixed.all()):
                 raise InputError("domain: the mesh has no unknown off the boundary; use more cells or a smaller size")
@@ -101,7 +102,7 @@ class Simulation:
                 problem.require_fit_for(str(time.scheme or equation.default_scheme))
             zero = np.zeros(len(problem.fixed))
             self.state = State((problem.initial_state() if time else zero)[None], zero)
-            self.history: dict[str, list[Any]] = {}
+            self.history: History = {}
             if time:
                 self._record(newton_iterations=0)
 
@@ -113,7 +114,7 @@ class Simulation:
 
     def _record(self, newton_iterations: int) -> None:
         row = {"time": self.state.t, **figures(self.problem, self.state.u), "newton_iterations": newton_iterations}
-        for key, value in row.items():
+        for key, value in (row | probe_columns(self.probed())).items():
             self.history.setdefault(key, []).append(value)
 
     def steps(self) -> Iterator[bool]:
@@ -145,19 +146,29 @@ class Simulation:
 
     def function(self, values: np.ndarray | None = None) -> fem.Function:
         """The present state, or other values, in an ordinary space even if the problem is periodic."""
+        return self._unrolled(values).copy()  # copies share their communicators, and so any number can be kept
+
+    def _unrolled(self, values: np.ndarray | None) -> fem.Function:
         assign(self._u, self.state.u if values is None else values)
         if self._u is not self._ordinary:
             unroll(self._u, self._ordinary)
-        return self._ordinary.copy()  # copies share their communicators, and so any number can be kept
+        return self._ordinary
 
-    def _probed(self, u: fem.Function) -> list[Any]:
-        if not u.ufl_shape:
-            return probed(u, self.output.probes)
-        found = []
-        for values in u.x.array.reshape(-1, len(u)).T:
-            self._scalar.x.array[:] = values
-            found.append(probed(self._scalar, self.output.probes))
-        return np.transpose(found).tolist()
+    def probed(self, values: np.ndarray | None = None) -> list[Any]:
+        """The present state, or other values, at the probes."""
+        return self._probes(self._unrolled(values)) if self.output.probes else []
+
+    def snapshot(self) -> Result:
+        """The present state, to be kept."""
+        return snapshot(
+            self.function(), {key: values[-1] for key, values in self.history.items()}, self.size, self.sampler
+        )
+
+    def _mode(self, values: np.ndarray, eigenvalue: float) -> Result:
+        row = {"time": 0.0, **figures(self.problem, values), "newton_iterations": 0}
+        mode = snapshot(self.function(values), row | probe_columns(self.probed(values)), self.size, self.sampler)
+        mode.summary["eigenvalues"] = [eigenvalue]
+        return mode
 
     @property
     def size(self) -> int:
@@ -175,7 +186,7 @@ class Simulation:
             "ranks": self.comm.size,
             "time": state.t,
             **figures(problem, state.u),
-            "probes": self._probed(u),
+            "probes": self.probed(),
             **({} if problem.exact is None else {"l2_error": l2_error(problem, u)}),
             **problem.details(state.longest_step),
             **self.accuracy,
@@ -188,8 +199,8 @@ class Simulation:
             "seconds": self.seconds | {"total": sum(self.seconds.values())},
             "versions": _versions(),
         }
-        result = Result(u, summary, self.history)
-        result.modes = [self.function(mode) for mode in problem.modes]
+        result = Result(u, summary, self.history, self.sampler)
+        result.modes = [self._mode(mode, summary["eigenvalues"][k]) for k, mode in enumerate(problem.modes)]
         return result
 
 

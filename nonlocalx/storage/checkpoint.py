@@ -27,9 +27,12 @@ class Checkpoint:
     state: dict[str, Any]
     counts: dict[str, int]
     series: Series
+    probes: list[list[float]]
+    """The points of the history's probe_1, probe_2, …."""
 
     def write(self, folder: Path) -> None:
         header = {"format": FORMAT, "state": self.state, "counts": self.counts, "series": self.series}
+        header["probes"] = self.probes
         arrays: dict[str, Any] = {f"history_{key}": np.array(values) for key, values in self.history.items()}
         with replacing(folder / NAME) as draft:
             arrays |= {"points": self.points, "u": self.y[0], "memory": self.y[1:], "change": self.change}
@@ -55,6 +58,7 @@ class Checkpoint:
                         header["state"],
                         header["counts"],
                         series,
+                        header.get("probes", []),
                     )
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             raise InputError(f"--resume: {folder / NAME} is damaged; start again with --overwrite") from None

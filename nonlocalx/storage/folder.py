@@ -109,6 +109,10 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
+def state_file(number: int) -> str:
+    return f"fields/u_{number:06d}.vtu"
+
+
 def write_field(folder: Path, name: str, field: Field) -> None:
     import meshio
 
