@@ -35,6 +35,5 @@ class Nodal:
                 f"{key}: the array has {len(values)} values, and needs {count}, one for each node of this mesh and "
                 "degree, in the order of a result's to_numpy()"
             )
-        if V.mesh.topology.dim == 1:
-            values = values[joined(V.mesh.comm, dof_points(W)[:, 0]).argsort(kind="stable").argsort()]
+        values = values[np.lexsort(joined(V.mesh.comm, dof_points(W)).T[::-1]).argsort()]
         return with_ends_joined(key, values[slice(*W.dofmap.index_map.local_range)], W, V)

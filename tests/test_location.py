@@ -12,9 +12,13 @@ from helpers import space
 
 import nonlocalx as nx
 from nonlocalx.meshes.field import Field
-from nonlocalx.simulation.measures import probed
+from nonlocalx.simulation.sampling import Probes, Sampler
 
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+
+
+def probed(u, points):
+    return Probes(Sampler(u.function_space), points)(u)
 
 
 def mapped(cell, counts, move, order=1):

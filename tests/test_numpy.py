@@ -13,7 +13,6 @@ from nonlocalx.forms.assembly import NodalValues, dof_points
 from nonlocalx.forms.clock import Clock
 from nonlocalx.forms.coefficients import in_space
 from nonlocalx.forms.pointwise import Pointwise
-from nonlocalx.meshes.field import Field
 from nonlocalx.meshes.periodic import periodic_space
 
 UNIT = [[0, 1], [0, 1]]
@@ -137,11 +136,11 @@ def test_bad_data_are_refused(options, words):
 @pytest.mark.parametrize(("dim", "periodic"), [(1, False), (1, True), (2, False)])
 def test_an_array_holds_the_values_at_the_nodes(dim, periodic):
     mesh = line() if dim == 1 else nx.meshes.rectangle(UNIT, 3)
-    x = Field.gathered(fem.Function(space(mesh, 2))).points[:, 0]
-    values = np.cos(2 * np.pi * (np.sort(x) if dim == 1 else x))
+    x = nx.solve(heat(), mesh, nx.Time(end=1, steps=1), degree=2).to_numpy()[0].reshape(-1, dim)
+    values = np.cos(2 * np.pi * x[:, 0]) + x[:, 1:].sum(axis=1)
     equation = heat(initial=values, boundary=None if periodic else {"flux": 0})
     u = nx.solve(equation, mesh, nx.Time(end=1e-12, steps=1), degree=2, periodic=periodic)
-    assert Field.gathered(u).u == pytest.approx(np.cos(2 * np.pi * x), abs=1e-8)
+    assert u(*x.T) == pytest.approx(values, abs=1e-8)
 
 
 def test_each_unknown_has_its_own_noise():

@@ -1,6 +1,5 @@
 """The figures that describe a state."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,6 @@ from nonlocalx.core.parallel import dot, greatest, total
 from nonlocalx.forms.assembly import ScalarForm, product
 from nonlocalx.forms.terms import cells_measure
 from nonlocalx.solvers.discretisation import Discretisation
-
-from .sampling import Probes, Sampler
 
 
 def figures(problem: Discretisation, u: np.ndarray) -> dict[str, Any]:
@@ -42,8 +39,3 @@ def checked_probes(probes: Any) -> list[list[float]]:
     points = checks.sequence("output.probes", probes, "[[0.5, 0.5]]")
     listed = (point if isinstance(point, list | tuple | np.ndarray) else [point] for point in points)
     return [[checks.number("output.probes", x) for x in point] for point in listed]
-
-
-def probed(u: fem.Function, probes: Sequence[Sequence[float]]) -> list[float]:
-    """u at these points, which must lie in the mesh. One on a curved boundary is taken to the facet beside it."""
-    return Probes(Sampler(u.function_space), probes)(u)

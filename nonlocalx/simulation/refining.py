@@ -61,9 +61,7 @@ class Refinement:
         """Without a tolerance, the error is only estimated."""
         self._key = "domain.tolerance" if tolerance else "domain.estimate"
         if not mesh.ufl_cell().is_simplex or mesh.geometry.cmaps[0].degree > 1:
-            raise InputError(
-                f"{self._key} needs straight simplices; change domain.cell, or read with triangles=True"
-            )
+            raise InputError(f"{self._key} needs straight simplices; change domain.cell, or read with triangles=True")
         self._start, self._comm, self._dim = perf_counter(), mesh.comm, mesh.topology.dim
         self._equation, self._rougher = (
             equation.within(_SHARE * tolerance, self._dim, may_loosen=each) if tolerance else equation
