@@ -1,18 +1,22 @@
 """Saved series as pyvista reads them, and the pictures."""
 
+import subprocess
+import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import pyvista
 import ufl
-from helpers import CUBE, DUNE, SQUARE, TORSION, cli, write
+from helpers import CUBE, DUNE, SQUARE, TORSION, cli, python, write
 from PIL import Image
 
 import nonlocalx as nx
 from nonlocalx.meshes.field import Field
-from nonlocalx.plots import draw_field, draw_run, surfaces
+from nonlocalx.plots import delegation, draw_field, draw_run, scene, surfaces
 
 QUADRATIC = """
 equation = "pseudoparabolic"
@@ -54,6 +58,10 @@ def is_drawn(path):
     return (np.ptp(pixels, axis=2) > 40).mean() > 0.002
 
 
+def without_opengl(pictures):
+    raise delegation.RenderError("no OpenGL")
+
+
 @pytest.mark.parallel
 def test_two_ranks_save_and_draw_the_whole_domain():
     cli("solve", write(QUADRATIC), "--out", "two", ranks=2)
@@ -92,7 +100,7 @@ def test_without_opengl_matplotlib_draws_and_says_so():
 @pytest.mark.parametrize("has_opengl", [True, False])
 def test_slices_in_3d(has_opengl, monkeypatch):
     if not has_opengl:
-        monkeypatch.setattr(surfaces, "rendered", lambda pictures: False)
+        monkeypatch.setattr(surfaces, "render_panels", without_opengl)
     nx.solve_case(write(TORSION), "out", changes={"domain": {"shape": "box", "bounds": CUBE, "cells": 4}}, plots=False)
     assert draw_run(Path("out")) == [Path("out/solution.png")]
     assert is_drawn("out/solution.png")
@@ -101,7 +109,7 @@ def test_slices_in_3d(has_opengl, monkeypatch):
 @pytest.mark.parametrize(("dim", "has_opengl"), [(1, True), (2, True), (2, False), (3, False)])
 def test_the_picture_of_a_system_shows_its_second_unknown(dim, has_opengl, monkeypatch):
     if not has_opengl:
-        monkeypatch.setattr(surfaces, "rendered", lambda pictures: False)
+        monkeypatch.setattr(surfaces, "render_panels", without_opengl)
     mesh = (nx.meshes.interval([0, 1], 8), nx.meshes.rectangle(SQUARE, 4), nx.meshes.box(CUBE, 2))[dim - 1]
     equation = nx.WeakForm(lambda u, u_t, v, t: ufl.dot(u_t, v) * ufl.dx, initial=["x", "x^2"], boundary={"flux": 0})
     u = nx.solve(equation, mesh, nx.Time(end=1, steps=1))
@@ -110,6 +118,62 @@ def test_the_picture_of_a_system_shows_its_second_unknown(dim, has_opengl, monke
     draw_field(replace(field, values=field.values | {"u_1": 1 - field.values["u_1"]}), Path("other.png"))
     assert is_drawn("both.png")
     assert not np.array_equal(Image.open("both.png"), Image.open("other.png"))
+
+
+def test_pyvista_draws_a_ball(caplog):
+    nx.solve(nx.NonlocalPLaplace(p=2, source=1), nx.meshes.ball(size=0.4)).plot("ball.png")
+    assert is_drawn("ball.png")
+    assert "matplotlib" not in caplog.text
+
+
+def test_a_fault_in_a_scene_is_not_blamed_on_opengl():
+    with pytest.raises(delegation.RenderError, match="FileNotFoundError"):
+        surfaces.render_panels({Path("u.png"): [surfaces.Panel(Path("missing.vtu"), 2, (0, 1))]})
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "ticks"),
+    [
+        (-1e-17, 0.569, [0, 0.2, 0.4, 0.6]),
+        (-0.998, 0.999, [-1, -0.5, 0, 0.5, 1]),
+        (500_003, 500_290, [500_000, 500_100, 500_200, 500_300]),
+    ],
+)
+def test_ticks_are_round_and_their_labels_exact(low, high, ticks):
+    found = scene.round_ticks(low, high, 5)
+    assert [float(f"{tick:.{scene.tick_digits(found)}g}") for tick in found] == ticks
+
+
+@pytest.mark.parametrize(("module", "case"), [("lines", DUNE), ("scene", TORSION)])
+def test_pictures_are_drawn_though_the_waiting_child_has_died(module, case, caplog):
+    nx.solve_case(write(case), "out", plots=False)
+    with delegation.standing_by(module):
+        delegation._WAITING[module].kill()
+        delegation._WAITING[module].wait()
+        assert all(map(is_drawn, draw_run(Path("out"))))
+    assert "matplotlib" not in caplog.text
+
+
+def test_a_waiting_child_ends_with_a_parent_that_is_killed():
+    script = "from nonlocalx.plots.delegation import *\nwith standing_by('scene'): print(flush=True); input()"
+    with subprocess.Popen(python("-c", script), stdin=subprocess.PIPE, stdout=subprocess.PIPE) as parent:
+        parent.stdout.readline()
+        (child,) = psutil.Process(parent.pid).children()
+        parent.kill()
+    with suppress(psutil.NoSuchProcess):
+        for _ in range(200):
+            if child.status() == psutil.STATUS_ZOMBIE:
+                break
+            time.sleep(0.1)
+        assert child.status() == psutil.STATUS_ZOMBIE
+
+
+def test_the_history_may_have_further_columns():
+    nx.solve_case(write(DUNE), "out", plots=False)
+    head, *rows = Path("out/history.csv").read_text().splitlines()
+    Path("out/history.csv").write_text("\n".join([f"{head},probe_9", *(f"{row},0.5" for row in rows)]))
+    assert Path("out/history.png") in draw_run(Path("out"))
+    assert is_drawn("out/history.png")
 
 
 def test_a_result_converts_to_a_grid():

@@ -1,28 +1,53 @@
 """Pictures of 1D fields, and of figures over time."""
 
+import io
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import matplotlib
 import numpy as np
-from matplotlib.ticker import MaxNLocator
-
-from nonlocalx.meshes.field import Field
 
 from .style import colour_scale, figure
 
-type States = Sequence[tuple[float, Field]]
+if TYPE_CHECKING:
+    from nonlocalx.meshes.field import Field
+
+_ROWS = 600  # of the space-time map: one for each row of pixels
 
 
-def curve(field: Field, name: str = "u") -> tuple[np.ndarray, np.ndarray]:
+@dataclass
+class Nodal:
+    """As much of a field as a curve needs. A child can take it without loading DOLFINx."""
+
+    points: np.ndarray
+    values: dict[str, np.ndarray]
+
+
+type Line = Field | Nodal
+type States = Sequence[tuple[float, Line]]
+
+
+def load() -> None:
+    import matplotlib.figure  # noqa: F401
+
+
+def rehearse() -> None:
+    """Load the fonts, and the parser of formulas."""
+    with figure(io.BytesIO(), size=(2, 2)) as (axes,):
+        axes.set(xlabel="$x$", ylabel="$u$")
+
+
+def curve(field: Line, name: str = "u") -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(field.points[:, 0])
     return field.points[order, 0], field.values[name][order]
 
 
 def add_profiles(axes: Any, states: States) -> None:
     """The first state dashed, and the others from light to dark."""
-    colours = matplotlib.colormaps["viridis"](np.linspace(0.85, 0, len(states) - 1)) if len(states) > 2 else ["C0"]
+    from matplotlib import colormaps
+
+    colours = colormaps["viridis"](np.linspace(0.85, 0, len(states) - 1)) if len(states) > 2 else ["C0"]
     axes.plot(*curve(states[0][1]), "--", color="0.45", linewidth=1.1, label=f"$t$ = {states[0][0]:.4g}")
     for (t, field), colour in zip(states[1:], colours, strict=False):
         axes.plot(*curve(field), color=colour, label=f"$t$ = {t:.4g}")
@@ -36,7 +61,7 @@ def draw_profiles(states: States, path: Path) -> None:
 
 
 def draw_curves(
-    field: Field, labels: Mapping[str, str], path: Path, limits: tuple[float, float] | None = None, title: str = ""
+    field: Line, labels: Mapping[str, str], path: Path, limits: tuple[float, float] | None = None, title: str = ""
 ) -> None:
     """The field's arrays of these names. An empty label stays out of the legend."""
     with figure(path) as (axes,):
@@ -51,7 +76,11 @@ def draw_curves(
 def draw_space_time(times: Sequence[float], x: np.ndarray, rows: np.ndarray, path: Path) -> None:
     with figure(path) as (axes,):
         colours, low, high = colour_scale(rows.min(), rows.max())
-        image = axes.pcolormesh(x, times, rows, cmap=colours, vmin=low, vmax=high, shading="gouraud")
+        even, extent = np.linspace(times[0], times[-1], _ROWS), (x[0], x[-1], times[0], times[-1])
+        pixels = np.transpose([np.interp(even, times, column) for column in rows.T])
+        layout = {"extent": extent, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+        image = axes.imshow(pixels, cmap=colours, vmin=low, vmax=high, **layout)
+        axes.grid(False)
         axes.figure.colorbar(image, label="$u$")
         axes.set(xlabel="$x$", ylabel="$t$")
 
@@ -74,4 +103,4 @@ def draw_history(history: Mapping[str, np.ndarray], path: Path) -> None:
             ylim=(0, history["newton_iterations"].max() + 1),
             xlim=(t[0], t[-1]),
         )
-        work.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+        work.locator_params(axis="y", nbins=4, integer=True)

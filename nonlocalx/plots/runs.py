@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,8 @@ from nonlocalx.meshes.field import Field
 from nonlocalx.storage.folder import Series, read_field, read_json, read_series, write_field
 
 from . import lines, refinement
-from .surfaces import Panel, draw_panels, rendered
+from .delegation import Calls, RenderError, draw_lines
+from .surfaces import Panel, draw_panels, drawing_panels, render_panels
 
 _MOST_MODES = 6
 _FORMATS = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pdf", ".svg", ".eps", ".ps")
@@ -65,30 +67,27 @@ def draw_run(folder: Path, *, animate: bool = False) -> list[Path]:
     has_time = "time" in case
     if animate and len(series) < 2:
         raise InputError(f"--animate: {folder} holds only one state; leave the option out")
-    last, pictures = read_field(folder, series[-1][1]), [folder / "solution.png"]
+    last = read_field(folder, series[-1][1])
     modes = _mode_labels(folder, last)
-    pictures += [folder / "modes.png"] if modes else []
-    if last.dim > 1:
-        file = folder / series[-1][1]
-        panels = [[Panel(file, last.dim, _range(last.u), f"t = {series[-1][0]:g}" if has_time else "")]]
-        panels += [
-            [
+    flat = _curves(folder, series, last, modes) if last.dim == 1 else {}
+    if has_time and len(series) > 1 and (folder / "history.csv").exists():
+        table = np.genfromtxt(folder / "history.csv", delimiter=",", names=True)
+        flat["history.png"] = partial(lines.draw_history, {name: table[name] for name in table.dtype.names or ()})
+    calls: Calls = [partial(draw, path=folder / name) for name, draw in flat.items()]
+    pictures = [folder / name for name in flat]
+    if last.dim == 1:
+        draw_lines(calls)
+    else:
+        file, title = folder / series[-1][1], f"t = {series[-1][0]:g}" if has_time else ""
+        panels = {folder / "solution.png": [Panel(file, last.dim, _range(last.u), title)]}
+        if modes:
+            panels[folder / "modes.png"] = [
                 Panel(file, last.dim, _range(last.values[name]), label.replace("λ", "eigenvalue "), name)
                 for name, label in modes.items()
             ]
-        ]
-        draw_panels(dict(zip(pictures, panels, strict=False)))
-    elif len(series) == 1:
-        lines.draw_curves(last, {"u": ""}, pictures[0])
-        if modes:
-            lines.draw_curves(last, modes, pictures[1])
-    else:
-        lines.draw_profiles([(t, read_field(folder, name)) for t, name in _spread(series, 6)], pictures[0])
-        pictures.append(_draw_space_time(folder, _spread(series, 200), last))
-    if has_time and len(series) > 1 and (folder / "history.csv").exists():
-        table = np.genfromtxt(folder / "history.csv", delimiter=",", names=True)
-        pictures.append(folder / "history.png")
-        lines.draw_history({name: table[name] for name in table.dtype.names or ()}, pictures[-1])
+        with drawing_panels(panels):
+            draw_lines(calls)
+        pictures = [*panels, *pictures]
     if tolerance := case["domain"].get("tolerance"):
         pictures += [folder / "mesh.png", folder / "refinement.png"]
         refinement.draw_mesh(last, pictures[-2])
@@ -102,8 +101,10 @@ def show_run(folder: Path) -> None:
         raise InputError("--show needs a display, and there is none; open the pictures, or solution.pvd in ParaView")
     t, name = read_series(folder)[-1]
     field = read_field(folder, name)
-    if not rendered({None: [Panel(folder / name, field.dim, _range(field.u), f"t = {t:g}" if t else "")]}):
-        raise SolveError("--show: pyvista could not open a window; open the pictures, or solution.pvd in ParaView")
+    try:
+        render_panels({None: [Panel(folder / name, field.dim, _range(field.u), f"t = {t:g}" if t else "")]})
+    except RenderError as error:
+        raise SolveError(f"--show: {error}; open the pictures, or solution.pvd in ParaView") from None
 
 
 def _range(values: np.ndarray) -> tuple[float, float]:
@@ -127,11 +128,18 @@ def _mode_labels(folder: Path, field: Field) -> dict[str, str]:
     return {f"mode_{k}": f"λ{k} = {value:.5g}" for k, value in enumerate(values, start=1)}
 
 
-def _draw_space_time(folder: Path, series: Series, last: Field) -> Path:
-    x = np.linspace(last.points.min(), last.points.max(), 800)
+def _curves(folder: Path, series: Series, last: Field, modes: dict[str, str]) -> dict[str, partial[None]]:
+    """The pictures of a 1D run by their names, each as a call that lacks only its path."""
+    if len(series) == 1:
+        draw = partial(lines.draw_curves, lines.Nodal(last.points, last.values))
+        return {"solution.png": partial(draw, {"u": ""})} | ({"modes.png": partial(draw, modes)} if modes else {})
+    fields = [(t, read_field(folder, name)) for t, name in _spread(series, 6)]
+    series, x = _spread(series, 200), np.linspace(last.points.min(), last.points.max(), 800)
     rows = np.array([np.interp(x, *lines.curve(read_field(folder, name))) for _, name in series])
-    lines.draw_space_time([t for t, _ in series], x, rows, folder / "space-time.png")
-    return folder / "space-time.png"
+    return {
+        "solution.png": partial(lines.draw_profiles, [(t, lines.Nodal(u.points, u.values)) for t, u in fields]),
+        "space-time.png": partial(lines.draw_space_time, [t for t, _ in series], x, rows),
+    }
 
 
 def _animate(folder: Path, series: Series, dim: int) -> Path:

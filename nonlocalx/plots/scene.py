@@ -1,76 +1,113 @@
 """pyvista's scenes: a warped surface in 2D, and slices in 3D.
 
-VTK crashes the process where OpenGL is missing, so this file is run as a program of its own, with a job in JSON as
-its argument. It imports nothing of nonlocalx, and so starts no MPI.
+VTK crashes the process where OpenGL is missing, so only child.py calls these functions, and only they import pyvista.
 """
 
-import json
 import math
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyvista as pv
+
+_SLACK = 1e-6  # of a step between ticks: rounding must not add one
+_FLAT = 1e-12  # of the values: a smaller range is rounding
+
+
+def round_ticks(low: float, high: float, most: int) -> np.ndarray:
+    """Multiples of a round step that cover the range as closely as `most` steps can."""
+    unit = 10.0 ** math.floor(math.log10((high - low) / most))
+    choices = [
+        step * np.arange(math.floor(low / step + _SLACK), math.ceil(high / step - _SLACK) + 1)
+        for step in unit * np.array([1, 2, 5, 10, 20, 50])
+    ]
+    return min((ticks for ticks in choices if len(ticks) <= most + 1), key=lambda t: round(np.ptp(t) / unit))
+
+
+def tick_digits(ticks: np.ndarray) -> int:
+    """Enough to tell the ticks apart, and to write map coordinates without an exponent."""
+    return max(7, math.ceil(math.log10(abs(ticks).max() / (ticks[1] - ticks[0]))) + 1)
+
+
+def widened(low: float, high: float) -> tuple[float, float]:
+    return (low, high) if high - low > _FLAT * abs(high) else (low, low + (abs(low) or 1))
+
+
+def add_axes(plotter: Any, bounds: np.ndarray, ticks: list[np.ndarray], titles: str) -> None:
+    from vtkmodules.vtkCommonCore import vtkStringArray
+
+    axes = plotter.show_bounds(
+        bounds=bounds.ravel(),
+        axes_ranges=np.ravel([each[[0, -1]] for each in ticks]),
+        grid="back",
+        location="outer",
+        font_size=20,
+        bold=False,
+        color="black",
+        use_3d_text=False,
+        **{f"{axis}title": title for axis, title in zip("xyz", titles, strict=True)},
+    )
+    axes.SetLabelOffset(35)
+    axes.SetLabelScaling(False, 0, 0, 0)
+    for number, each in enumerate(ticks):
+        labels = vtkStringArray()
+        for tick in each:
+            labels.InsertNextValue(f"{tick:.{tick_digits(each)}g}")
+        axes.SetAxisLabels(number, labels)
+        getattr(axes, f"Get{'XYZ'[number]}AxesGridlinesProperty")().SetColor(0.8, 0.8, 0.8)
+
+
+def add_colour_bar(plotter: Any, low: float, high: float) -> None:
+    import pyvista as pv
+
+    ticks = round_ticks(low, high, 8)
+    digits, slack = tick_digits(ticks), _SLACK * (ticks[1] - ticks[0])
+    form = f" {{:.{digits}g}}" if pv.vtk_version_info >= (9, 6) else f" %.{digits}g"
+    layout = {"vertical": True, "position_x": 0.87, "position_y": 0.25, "height": 0.5, "width": 0.06}
+    bar = plotter.add_scalar_bar("u\n", title_font_size=24, label_font_size=20, fmt=form, color="black", **layout)
+    bar.SetCustomLabels(pv.convert_array(ticks[(ticks > low - slack) & (ticks < high + slack)], deep=True))
+    bar.SetUseCustomLabels(True)
 
 
 def add_panel(plotter: Any, panel: dict[str, Any], is_small: bool) -> None:
-    grid = pv.read(panel["file"])
-    name, (colours, low, high), (least, greatest) = panel["array"], panel["colours"], panel["range"]
-    bounds = np.reshape(grid.bounds, (3, 2))
-    ranges, width = bounds.copy(), np.ptp(bounds, axis=1).max()
-    ranges[abs(ranges) < 1e-12 * width] = 0
-    grid.points = (grid.points - bounds.mean(axis=1)) / width  # the camera fails on very small or distant domains
-    bounds = np.reshape(grid.bounds, (3, 2))
-    style = {"scalars": name, "cmap": colours, "clim": (low, high), "show_scalar_bar": False}
-    if panel["dim"] == 1:
+    import pyvista as pv
+
+    grid, name, dim = pv.read(panel["file"]), panel["array"], panel["dim"]
+    if dim == 1:
         order = np.argsort(grid.points[:, 0])
         chart = pv.Chart2D(x_label="x", y_label="u")
-        chart.line(grid.points[order, 0] * width + ranges[0].mean(), grid[name][order], width=2)
+        chart.line(grid.points[order, 0], grid[name][order], width=2)
         plotter.add_chart(chart)
         return
-    if panel["dim"] == 2:
-        ranges[2], bounds[2] = (least, greatest if greatest > least else least + 1), (0, 0.5)
+    ranges = np.reshape(grid.bounds, (3, 2))
+    middle, width = ranges.mean(axis=1), np.ptp(ranges, axis=1).max()
+    counts = np.clip(np.round(5 * np.ptp(ranges, axis=1) / width), 3, 5)  # a short axis has room for few labels
+    if dim == 2:
+        ranges[2], counts[2] = widened(*panel["range"]), 4
+    ticks = [round_ticks(low, high, count) for (low, high), count in zip(ranges, counts, strict=True)]
+    if not is_small:
+        ranges = np.array([each[[0, -1]] for each in ticks])  # VTK spreads its labels from end to end
+    grid.points = (grid.points - middle) / width  # the camera fails on very small or distant domains
+    bounds = (ranges - middle[:, None]) / width
+    colours, limits = panel["colours"][0], widened(*panel["colours"][1:])
+    style = {"scalars": name, "cmap": colours, "clim": limits, "show_scalar_bar": False}
+    if dim == 2:
+        bounds[2] = 0, 0.5
         surface = grid.extract_surface(nonlinear_subdivision=1, algorithm="dataset_surface")
-        surface.points[:, 2] = 0.002 + 0.5 * (surface[name] - least) / np.ptp(ranges[2])  # just clear of the floor
+        surface.points[:, 2] = 0.002 + 0.5 * (surface[name] - ranges[2, 0]) / np.ptp(ranges[2])  # clear of the floor
         plotter.add_mesh(surface, smooth_shading=True, ambient=0.35, diffuse=0.7, **style)
     else:
+        edges = grid.extract_feature_edges()
+        if edges.n_points:  # a ball has none
+            plotter.add_mesh(edges, color="grey")
         plotter.add_mesh(grid.slice_orthogonal(1e-6, 1e-6, 1e-6), ambient=0.6, diffuse=0.45, **style)
-        plotter.add_mesh(grid.extract_feature_edges(), color="grey")
     if not is_small:
-        titles = {"xtitle": "x", "ytitle": "y", "ztitle": "u" if panel["dim"] == 2 else "z"}
-        labels = {
-            "n_xlabels": 3,
-            "n_ylabels": 3,
-            "n_zlabels": 3,
-            "fmt": "{:.3g}" if pv.vtk_version_info >= (9, 6) else "%.3g",
-        }
-        axes = plotter.show_bounds(
-            bounds=bounds.ravel(),
-            axes_ranges=ranges.ravel(),
-            grid="back",
-            location="outer",
-            font_size=20,
-            bold=False,
-            color="black",
-            use_3d_text=False,
-            **titles,
-            **labels,
-        )
-        axes.SetLabelOffset(35)
-        for lines in (
-            axes.GetXAxesGridlinesProperty(),
-            axes.GetYAxesGridlinesProperty(),
-            axes.GetZAxesGridlinesProperty(),
-        ):
-            lines.SetColor(0.8, 0.8, 0.8)
-        layout = {"vertical": True, "position_x": 0.87, "position_y": 0.25, "height": 0.5, "width": 0.06}
-        plotter.add_scalar_bar("u\n", title_font_size=24, label_font_size=20, fmt="%.3g", color="black", **layout)
+        add_axes(plotter, bounds, ticks, "xyu" if dim == 2 else "xyz")
+        add_colour_bar(plotter, *limits)
     plotter.add_text(panel["title"], font_size=13, color="black", position="upper_edge")
     centre = bounds.mean(axis=1) - [0, 0, 0.1]
-    distance = (1.85 if is_small else 1.95 if panel["dim"] == 2 else 2.35) * np.linalg.norm(np.ptp(bounds, axis=1))
+    distance = (1.85 if is_small else 1.95 if dim == 2 else 2.35) * np.linalg.norm(np.ptp(bounds, axis=1))
     plotter.camera_position = [
-        centre + distance * np.array([0.48, -0.72, 0.5] if panel["dim"] == 2 else [-0.52, -0.74, 0.42]),
+        centre + distance * np.array([0.48, -0.72, 0.5] if dim == 2 else [-0.52, -0.74, 0.42]),
         centre,
         (0, 0, 1),
     ]
@@ -80,6 +117,8 @@ def add_panel(plotter: Any, panel: dict[str, Any], is_small: bool) -> None:
 
 def render(picture: dict[str, Any]) -> None:
     """Save a picture of one panel or several, or show it if it has no `out`."""
+    import pyvista as pv
+
     panels = picture["panels"]
     columns = min(len(panels), 2 if len(panels) == 4 else 3)
     rows = math.ceil(len(panels) / columns)
@@ -97,6 +136,15 @@ def render(picture: dict[str, Any]) -> None:
         plotter.show(title="nonlocalx")
 
 
-if __name__ == "__main__":
-    for each in json.loads(Path(sys.argv[1]).read_text()):
-        render(each)
+def load() -> None:
+    import pyvista.plotting  # noqa: F401
+
+
+def rehearse() -> None:
+    """Load OpenGL, and the parts of pyvista that it loads only when they are used."""
+    import pyvista as pv
+
+    plotter = pv.Plotter(off_screen=True, window_size=[16, 16])
+    plotter.add_mesh(pv.Plane(), scalars=np.arange(121.0), cmap="viridis", smooth_shading=True)
+    plotter.screenshot()
+    plotter.close()

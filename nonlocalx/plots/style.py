@@ -4,11 +4,9 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-import matplotlib
 from cycler import cycler
-from matplotlib.figure import Figure
 
 _STYLE: Any = {
     "font.size": 10,
@@ -27,9 +25,12 @@ _STYLE: Any = {
 
 @contextmanager
 def figure(
-    path: Path, panels: int = 1, columns: int = 2, *, size: tuple[float, float] | None = None, **shared: Any
+    path: Path | BinaryIO, panels: int = 1, columns: int = 2, *, size: tuple[float, float] | None = None, **shared: Any
 ) -> Iterator[list[Any]]:
     """Yield the axes of a figure, and save it. Labelled lines get one legend, beside the axes."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
     columns = min(columns, panels)
     rows = math.ceil(panels / columns)
     with matplotlib.rc_context(_STYLE):

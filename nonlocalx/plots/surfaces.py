@@ -1,11 +1,10 @@
 """Pictures of 2D and 3D fields: by pyvista, or by matplotlib where there is no OpenGL."""
 
-import json
-import subprocess
-import sys
-import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,8 @@ from nonlocalx.core.errors import log
 from nonlocalx.meshes.field import Field
 from nonlocalx.storage.folder import read_field
 
+from . import scene
+from .delegation import RenderError, draw_scenes
 from .style import colour_scale, figure
 
 
@@ -29,28 +30,36 @@ class Panel:
     array: str = "u"
 
 
-def rendered(pictures: Mapping[Any, Sequence[Panel]]) -> bool:
-    """Have pyvista draw each picture into its path, or into a window for the path None. Return whether it could."""
+def render_panels(pictures: Mapping[Any, Sequence[Panel]]) -> None:
+    """Have pyvista draw each picture into its path, or into a window for the path None."""
     job = [
         {"out": path, "panels": [vars(panel) | {"colours": colour_scale(*panel.range)} for panel in panels]}
         for path, panels in pictures.items()
     ]
-    with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
-        json.dump(job, file, default=str)
-        file.flush()
-        command = [sys.executable, "-P", str(Path(__file__).with_name("scene.py")), file.name]
-        done = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL, check=False)
-    log.debug(done.stderr.decode(errors="replace"))
-    return done.returncode == 0
+    draw_scenes([partial(scene.render, picture) for picture in job])
 
 
 def draw_panels(pictures: Mapping[Path, Sequence[Panel]]) -> None:
-    if rendered(pictures):
-        return
-    log.warning(
-        "pyvista cannot render here (no OpenGL), so matplotlib draws the pictures; "
-        "installing libegl1 and libgl1-mesa-dri mends that"
-    )
+    try:
+        render_panels(pictures)
+    except RenderError as error:
+        _draw_flat(pictures, error)
+
+
+@contextmanager
+def drawing_panels(pictures: Mapping[Path, Sequence[Panel]]) -> Iterator[None]:
+    """As `draw_panels`, while the block draws something else."""
+    with ThreadPoolExecutor(1) as pool:
+        rendering = pool.submit(render_panels, pictures)
+        yield
+    try:
+        rendering.result()
+    except RenderError as error:
+        _draw_flat(pictures, error)
+
+
+def _draw_flat(pictures: Mapping[Path, Sequence[Panel]], reason: RenderError) -> None:
+    log.warning(f"{reason}, so matplotlib draws the pictures")
     for path, panels in pictures.items():
         count = len(panels) * (3 if panels[0].dim == 3 else 1)
         with figure(path, count, 3, size=(6.2, 5) if count == 1 else None) as axes:
