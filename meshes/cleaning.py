@@ -1,7 +1,6 @@
 """From a mesh as files hold it to one that can be solved on, or to the reason why it cannot."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from nonlocalx.core.checks import place
 from nonlocalx.core.errors import InputError
@@ -105,6 +104,8 @@ def _refuse_degenerate(points: np.ndarray, cells: np.ndarray, labels: np.ndarray
 
 
 def _refuse_duplicates(points: np.ndarray, cells: np.ndarray, labels: np.ndarray) -> None:
+    from scipy.spatial import KDTree
+
     shortest = shortest_edges(points, cells)
     distances, nearest = KDTree(points).query(points, k=2)
     bad = np.flatnonzero(distances[:, 1] < 1e-5 * shortest)

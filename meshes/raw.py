@@ -4,7 +4,6 @@ import itertools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from nonlocalx.core.errors import InputError
 
@@ -133,6 +132,8 @@ class RawMesh:
             shortest = np.minimum(shortest, shortest_edges(self.points, block.corners))
         if not len(used := np.flatnonzero(np.isfinite(shortest) & np.isfinite(self.points).all(axis=1))):
             return
+        from scipy.spatial import KDTree
+
         points = self.points[used]
         rounding = _ROUNDING * np.spacing(abs(points).max())
         tree, reach = KDTree(points), np.minimum(rounding, _NEAR * shortest[used])
@@ -145,6 +146,8 @@ class RawMesh:
         """Take over the facet groups of a mesh whose nodes are in the same places, under whatever numbers."""
         groups = [group for group in other.groups if group.block.dim == self.dim - 1]
         if groups and not np.array_equal(self.points, other.points):
+            from scipy.spatial import KDTree
+
             ours, theirs = (np.pad(each.points, [(0, 0), (0, 3 - each.points.shape[1])]) for each in (self, other))
             used = np.unique(np.concatenate([block.corners.ravel() for block in self.blocks]))
             distances, nearest = KDTree(ours[used]).query(theirs)
