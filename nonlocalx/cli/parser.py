@@ -74,7 +74,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     def run() -> None:
         from . import commands
+        from .starting import head_start
 
-        getattr(commands, options.command)(options)
+        with head_start(options):
+            getattr(commands, options.command)(options)
 
     return launch(run)
