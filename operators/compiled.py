@@ -23,7 +23,7 @@ class _FirstCompilation(event.Listener):
         is_ours = str(started.data["dispatcher"].py_func.__module__).startswith("nonlocalx.")
         if is_ours and not self.is_explained and sys.stderr and sys.stderr.isatty():
             self.is_explained = True
-            log.warning("compiling the nonlocal operators; this takes up to half a minute, once")
+            log.warning("compiling numerical loops for this kind of problem; this takes up to half a minute, once")
 
     def on_end(self, ended: Any) -> None:
         pass
