@@ -3,7 +3,7 @@
     ./run benchmark [NAME ...] [--peer PYTHON] [--energies PYTHON FOLDER] [--repeat N]
 
 Each measurement is a process of its own, with one thread for each rank. It solves a small problem first, so that
-nothing is compiled while the clock runs.
+nothing is compiled while the clock runs. Only `starts` times whole commands.
 """
 
 import argparse
@@ -11,10 +11,12 @@ import json
 import os
 import platform
 import re
+import resource
 import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -235,10 +237,37 @@ def family():
     yield tenfold("Periodic Allen–Cahn, 100 steps", "periodic", 80, 256)
 
 
+def whole(*words, env):
+    """The seconds that a Python command takes, on the clock and on the processors."""
+    start, before = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    subprocess.run([sys.executable, "-m", *map(str, words)], env=env, stdout=subprocess.DEVNULL, check=True)
+    return time.perf_counter() - start, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+
+
+def starts():
+    with tempfile.TemporaryDirectory() as folder:
+        env = ONE_THREAD | {"XDG_CACHE_HOME": f"{folder}/cache", "NUMBA_CACHE_DIR": f"{folder}/numba"}
+
+        def solve(name):
+            case = HERE.parent / "cases" / f"{name}.toml"
+            return whole("nonlocalx", "solve", case, "--out", f"{folder}/out", "--overwrite", env=env)
+
+        seconds, busy = whole("nonlocalx.cli.warming", env=env)
+        yield "Filling empty caches, as the set-up does", f"{seconds:.0f} s", f"{busy:.0f} s of processor time"
+        for name in ("fractional-disc", "dune", "sandpile"):
+            first, _ = solve(name)
+            seconds, busy = min(solve(name) for _ in range(OPTIONS.repeat))
+            yield (
+                f"`nonlocalx solve cases/{name}.toml`, with pictures",
+                f"{seconds:.1f} s",
+                f"{busy:.1f} s of processor time; the first run after the set-up: {first / seconds:.2f} times as long",
+            )
+
+
 BALLS, SOURCE = (0.11, 0.05), -10
 BENCHMARKS = {
     each.__name__.replace("_", "-"): each
-    for each in (fowler, interval, disc, million, accuracy, p_laplace, unstructured, barenblatt, terms, family)
+    for each in (fowler, interval, disc, million, accuracy, p_laplace, unstructured, barenblatt, terms, family, starts)
 }
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
