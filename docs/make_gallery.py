@@ -15,7 +15,8 @@ WIDTH, COLOURS = 520, 128
 HEAD = """# Gallery
 
 Every shipped case. Outside a checkout, `nonlocalx cases dune > dune.toml` gives you a copy to solve and change. J is
-[Fowler's operator](fowler.md), Δ_p the p-Laplacian, and ∂ with a power Caputo's derivative. `docs/make_gallery.py` writes this page.
+[Fowler's operator](fowler.md), Δ_p the p-Laplacian, and ∂ with a power Caputo's derivative.
+`docs/make_gallery.py` writes this page.
 """
 
 

@@ -1,4 +1,4 @@
-"""Run by test_leftovers, alone and under mpirun: what does each problem leave behind when it is solved again and again?"""
+"""Run by test_leftovers, alone and under mpirun: what does each problem leave behind when it is solved repeatedly?"""
 
 import gc
 import json
