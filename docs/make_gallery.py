@@ -11,7 +11,7 @@ import nonlocalx as nx
 
 DOCS = Path(__file__).parent
 CASES, PICTURES = DOCS.parent / "cases", DOCS / "pictures/gallery"
-WIDTH, COLOURS = 520, 128
+WIDTH = 520
 HEAD = """# Gallery
 
 Every shipped case. Outside a checkout, `nonlocalx cases dune > dune.toml` gives you a copy to solve and change. J is
@@ -44,7 +44,7 @@ def draw(case: Path) -> None:
         files = (Path(folder, name) for name in ("mesh.png", "modes.png", "solution.png"))
         image = Image.open(next(filter(Path.exists, files))).convert("RGB")
     image.thumbnail((WIDTH, WIDTH * 3 // 4), Image.Resampling.LANCZOS)
-    image.quantize(COLOURS, Image.Quantize.FASTOCTREE).save(PICTURES / f"{case.stem}.png", optimize=True)
+    image.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2).save(PICTURES / f"{case.stem}.png", optimize=True)
 
 
 if __name__ == "__main__":

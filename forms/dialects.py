@@ -91,7 +91,7 @@ def _mixes_points(key: str, function: Callable[..., Any], x: np.ndarray, t: floa
         first, again, part = (values_of(key, function, each, t) for each in (x, x, x[:, [0] * _FEW] if x.size else x))
     except InputError:
         return False
-    return _are_close(first, again) and not _are_close(first[:1], part[:1])
+    return _are_close(first, again) and not _are_close(first, np.append(part[:1], first[1:]))
 
 
 def _are_close(a: np.ndarray, b: np.ndarray) -> bool:

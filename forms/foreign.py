@@ -15,7 +15,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from nonlocalx.core.checks import place
 from nonlocalx.core.errors import InputError
-from nonlocalx.core.parallel import anywhere, least_at, notice, total
+from nonlocalx.core.parallel import anywhere, least_at, notice, require_together, total
 from nonlocalx.meshes.field import Field
 
 _GAP = 0.02
@@ -75,6 +75,7 @@ def _moved(key: str, terminal: Expr, mesh: Mesh, degree: int) -> Expr:
 
 
 def _interpolated(key: str, u: fem.Function, mesh: Mesh, degree: int) -> fem.Function:
+    require_together(u.function_space.mesh.comm)
     own_degree, is_broken = u.ufl_element().embedded_superdegree, u.ufl_element() not in ufl.H1
     result = _lagrange(mesh, own_degree if is_broken else max(own_degree, degree), u.ufl_shape, is_broken)
     points = result.function_space.tabulate_dof_coordinates()[:, : mesh.geometry.dim]

@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import joined
+from nonlocalx.meshes.location import places_in_order
 
 from .assembly import dof_points
 from .ends import unjoined, with_ends_joined
@@ -35,5 +36,5 @@ class Nodal:
                 f"{key}: the array has {len(values)} values, and needs {count}, one for each node of this mesh and "
                 "degree, in the order of a result's to_numpy()"
             )
-        values = values[np.lexsort(joined(V.mesh.comm, dof_points(W)).T[::-1]).argsort()]
+        values = values[places_in_order(joined(V.mesh.comm, dof_points(W)))]
         return with_ends_joined(key, values[slice(*W.dofmap.index_map.local_range)], W, V)

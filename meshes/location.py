@@ -11,6 +11,7 @@ from dolfinx import geometry
 from dolfinx import mesh as dmesh
 
 _INSIDE = 1e-9  # in units of the cell: what rounding leaves of a point on a facet
+_SAME = 1e-14  # of the coordinates: what rounding makes of one, as different cells compute it
 _SAG = 0.3  # of a cell's length: the most by which a curve stands off a side of a polygon for it, even of a triangle
 _BATCH = 2**14  # points at a time, since each may lie in the boxes of thousands of thin, slanting cells
 
@@ -19,6 +20,15 @@ _BATCH = 2**14  # points at a time, since each may lie in the boxes of thousands
 def lagrange(cell: str, degree: int) -> Any:
     """The element of DOLFINx's ("Lagrange", degree)."""
     return basix.create_element(basix.ElementFamily.P, basix.CellType[cell], degree, basix.LagrangeVariant.gll_warped)
+
+
+def places_in_order(points: np.ndarray) -> np.ndarray:
+    """Each point's place if they are sorted by x, then y, then z. Rounding does not count."""
+    levels = np.empty(points.T.shape, dtype=int)
+    for level, axis in zip(levels, points.T, strict=True):
+        order = np.argsort(axis)
+        level[order] = np.cumsum(np.diff(axis[order], prepend=-np.inf) > _SAME * abs(axis).max() * (len(levels) > 1))
+    return np.lexsort(levels[::-1]).argsort()
 
 
 class _Boxes:

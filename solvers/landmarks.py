@@ -13,7 +13,7 @@ import ufl
 from ufl import classes
 from ufl.core.expr import Expr
 
-from nonlocalx.core.parallel import from_root, notice
+from nonlocalx.core.parallel import notice
 from nonlocalx.forms.coefficients import depends_on
 from nonlocalx.forms.evaluation import sampled
 from nonlocalx.forms.pointwise import Pointwise
@@ -94,7 +94,7 @@ def _searched(datum: Pointwise, even: np.ndarray, tolerance: float) -> Landmarks
         bounds = _panels(signal, samples, values, np.union1d(switches, samples[[0, -1]]), tolerance)
         return Landmarks(switches.tolist(), bounds.tolist(), _peak(samples, values))
 
-    return from_root(comm, search)
+    return comm.bcast(search())  # all ranks search, since the callable may read a shared result
 
 
 def _terminals(node: Expr) -> Iterator[Expr]:

@@ -187,6 +187,22 @@ def test_a_picture_without_a_name_overwrites_nothing(caplog):
     assert "u-2.png" in caplog.text
 
 
+@pytest.mark.parametrize("degree", [1, 2])
+def test_arrays_are_in_the_order_of_a_meshgrid(degree):
+    x, y = (each.ravel() for each in np.meshgrid(*[np.linspace(0, 1, 10 * degree + 1)] * 2, indexing="ij"))
+    equation = nx.NonlocalPLaplace(p=2, boundary={"value": x + 2 * y})
+    u = nx.solve(equation, nx.meshes.rectangle([[0, 1], [0, 1]], 10), degree=degree)
+    points, values = u.to_numpy()
+    assert points == pytest.approx(np.column_stack([x, y])) and values == pytest.approx(x + 2 * y)
+
+
+def test_a_sweep_with_a_callable_does_not_resume():
+    arguments = write(DUNE), {"model.viscosity": [0.1]}, "out"
+    nx.sweep(*arguments, changes={"model.source": lambda x: x[0]}, plots=False)
+    with pytest.raises(nx.InputError, match="cannot tell"):
+        nx.sweep(*arguments, changes={"model.source": lambda x: 2 * x[0]}, resume=True)
+
+
 @pytest.mark.parallel
 def test_two_ranks():
     script = """
@@ -208,6 +224,10 @@ assert v(0.3, 0.9 * rank) == pytest.approx(0.09 + 0.9 * rank)
 assert v.distance(nx.load("square", comm=MPI.COMM_SELF), "h1") < 1e-12
 with pytest.raises(nx.InputError, match="outside"):
     v(0.3, 2 * rank)
+shared, line = nx.NonlocalPLaplace(p=2, source=lambda x: u(x[0])), u.function_space.mesh
+assert nx.solve(shared, line, tolerance=0.05)(0) == pytest.approx(nx.solve(shared, line)(0), rel=0.01)
+with pytest.raises(nx.InputError, match="COMM_SELF"):
+    nx.sweep("case.toml", {"model.viscosity": [0.1, 0.2, 0.3]}, changes={"model.initial": u})
 """
     nx.solve_case(write(DUNE), "out", plots=False)
     run(python("-m", "mpi4py", write(script, "script.py"), ranks=2))

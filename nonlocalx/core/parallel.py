@@ -1,12 +1,34 @@
 """Small collective operations. Every rank of the communicator must call them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from mpi4py import MPI
 
 import numpy as np
 
-from .errors import log
+from .errors import InputError, log
+
+_IS_APART = ContextVar("is_apart", default=False)
+
+
+@contextmanager
+def apart() -> Iterator[None]:
+    """Meanwhile this rank works alone. A user's data that would wait for the others are refused, and do not hang."""
+    token = _IS_APART.set(True)
+    try:
+        yield
+    finally:
+        _IS_APART.reset(token)
+
+
+def require_together(comm: MPI.Comm) -> None:
+    if comm.size > 1 and _IS_APART.get():
+        raise InputError(
+            "a function that is shared among the ranks cannot be read by one alone; solve it on a mesh with "
+            "comm=MPI.COMM_SELF, or save it and load it so"
+        )
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
@@ -14,7 +36,8 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
     result, failure = None, None
     if comm.rank == 0:
         try:
-            result = work()
+            with apart():
+                result = work()
         except Exception as error:
             failure = error
     shared = comm.bcast(failure) if comm.size > 1 else None
@@ -30,6 +53,7 @@ def from_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 def joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     """The rows of all ranks, in rank order, on every rank."""
+    require_together(comm)
     return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
 
 

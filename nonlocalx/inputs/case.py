@@ -88,6 +88,8 @@ class Case:
         """`changes` has keys such as "domain.cells"."""
         if isinstance(source, Mapping):
             return cls(_changed(source, changes or {}), "case", Path(), comm)
+        if not isinstance(source, str | PathLike):
+            raise InputError(f"a case is a file or a dictionary of its tables, not a {type(source).__name__}")
         path = Path(source)
         tables = from_root(comm, lambda: _parsed(read_text(path), path))
         return cls(_changed(tables, changes or {}), path.stem, path.parent, comm)

@@ -74,6 +74,8 @@ class Data:
 
 def _from_run(folder: Path, points: np.ndarray) -> np.ndarray:
     field = last_field(folder)
+    if "u_1" in field.values:
+        raise InputError("that run has several unknowns; give nx.load(folder), or one of its components")
     if field.dim != points.shape[1]:
         raise InputError(f"that run is {field.dim}D and this domain is {points.shape[1]}D; choose another")
     values, outside = field.sample(points)

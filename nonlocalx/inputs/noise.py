@@ -1,6 +1,5 @@
 """Seeded noise, which is the same on any number of ranks."""
 
-import math
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
@@ -16,8 +15,7 @@ from nonlocalx.core.parameters import Parameters
 from nonlocalx.forms.assembly import assign, dof_points
 from nonlocalx.forms.coefficients import Coefficient, checked, in_space
 from nonlocalx.forms.ends import nodal_values, unjoined
-
-_BINS = math.pi * 1e9  # across the domain: far wider than rounding, and with no edge at a simple fraction
+from nonlocalx.meshes.location import places_in_order
 
 
 @dataclass
@@ -69,9 +67,7 @@ class Noise:
 def _places(V: fem.FunctionSpace) -> np.ndarray:
     """For each unknown of all ranks, its place in the order of the coordinates; if it is periodic, its first."""
     mesh, W = V.mesh, unjoined(V)
-    points = joined(mesh.comm, dof_points(W))
-    bins = np.rint((points - points.min(axis=0)) / np.ptp(points, axis=0) * _BINS)
-    places = np.unique(bins, axis=0, return_inverse=True)[1].ravel()
+    places = places_in_order(joined(mesh.comm, dof_points(W)))
     if W is V:
         return places
     ours, theirs = (joined(mesh.comm, S.dofmap.index_map.local_to_global(S.dofmap.list.ravel())) for S in (V, W))

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import basix
@@ -17,7 +17,7 @@ from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.formula import Formula
-from nonlocalx.core.parallel import anywhere
+from nonlocalx.core.parallel import from_root
 from nonlocalx.forms.coefficients import Unsettled, in_space, in_unknown
 from nonlocalx.forms.evaluation import sampled, scalar
 from nonlocalx.forms.nodal import Nodal
@@ -53,14 +53,22 @@ class Features:
             else:
                 continue
             if isinstance(f, Pointwise):
-                if not anywhere(mesh.comm, not np.array_equal(f.at(f.points), f.at(f.points), equal_nan=True)):
-                    self.data.append(f)  # unless it is random, which no mesh resolves
+                if from_root(mesh.comm, partial(_can_be_sampled, f)):
+                    self.data.append(f)
                     self.coefficients += [f] if key in _COEFFICIENTS else []
             elif extract_type(f, ufl.SpatialCoordinate) and not extract_type(f, ufl.classes.FormArgument):
                 # A value's energy is in its slope, and a coefficient counts most where it is least.
                 further = [ufl.sqrt(ufl.grad(f) ** 2)] if key in _VALUES else [1 / f] if key in _COEFFICIENTS else []
                 self.data += [each for each in map(scalar, [f, *further]) if extract_type(each, ufl.SpatialCoordinate)]
                 self.coefficients += [scalar(f)] if key in _COEFFICIENTS else []
+
+
+def _can_be_sampled(f: Pointwise) -> bool:
+    """Not if it is random, which no mesh resolves, nor if it needs the other ranks."""
+    try:
+        return np.array_equal(f.at(f.points), f.at(f.points), equal_nan=True)
+    except InputError:
+        return False
 
 
 def require_any_mesh(equation: Equation, who_needs: str, *, may_start_noisy: bool = False) -> None:

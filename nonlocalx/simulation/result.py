@@ -17,6 +17,7 @@ from nonlocalx.core.display import html_table, text_table
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import from_root, on_root
 from nonlocalx.meshes.field import Field
+from nonlocalx.meshes.location import places_in_order
 from nonlocalx.meshes.periodic import is_periodic
 from nonlocalx.storage.history import History
 
@@ -82,7 +83,10 @@ class Result(fem.Function):
         The nodes are sorted by x, then y, then z. Several unknowns have a column each.
         """
         field = self._sampler.field(self)
-        order, values = np.lexsort(field.points.T[::-1]), np.column_stack([each.u for each in field.components()])
+        order, values = (
+            places_in_order(field.points).argsort(),
+            np.column_stack([each.u for each in field.components()]),
+        )
         return field.points[order, 0 if field.dim == 1 else slice(None)], values[order].reshape(-1, *self.ufl_shape)
 
     def to_pyvista(self) -> Any:

@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 
 from nonlocalx.core import checks
 from nonlocalx.core.errors import InputError, SolveError, log
+from nonlocalx.core.parallel import apart
 from nonlocalx.inputs.case import Case
 from nonlocalx.runs.resuming import run_record
 from nonlocalx.simulation.simulation import Simulation
@@ -71,7 +72,7 @@ class Run:
     @contextmanager
     def _watched(self) -> Iterator[None]:
         row, start = self.row, perf_counter()
-        with held_notices() as records:
+        with held_notices() as records, apart():
             try:
                 yield
             except (InputError, SolveError) as error:

@@ -27,6 +27,8 @@ def store(folder: Path, row: Row) -> None:
 def stored(folder: Path, base: Case, keys: list[str]) -> list[Row]:
     """The folder's runs, all of which must be runs of this case over these keys."""
     rows = [_read(path) for path in sorted(folder.glob(SWEEP_FILES[-1]))]
+    if rows and _has_code(base.tables):
+        raise InputError("--resume cannot tell whether a callable or a function has changed; give a formula or a file")
     for row in rows:
         if set(row.point) != set(keys):
             raise InputError(f"--resume: the sweep in {folder} is over {', '.join(row.point)}; give the same keys")
@@ -37,6 +39,11 @@ def stored(folder: Path, base: Case, keys: list[str]) -> list[Row]:
                 how = "is another file" if key.endswith(("file", "facets")) else f"was {old!r} and is now {new!r}"
                 raise InputError(f"--resume: the case has changed: {key} {how}; restore it, or start a new sweep")
     return rows
+
+
+def _has_code(value: object) -> bool:
+    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return callable(value) or any(map(_has_code, parts))
 
 
 def _read(path: Path) -> Row:
