@@ -13,6 +13,7 @@ from typing import Any
 type Elements = tuple[str, int, Any, Any]
 """The name of their type, the number of nodes in each, the tags of these nodes, and their own tags."""
 
+_SLIVER = 0.2  # twice the inner radius over the outer, which is 1 at best
 _DELAUNAY = 5
 _HXT = 10  # the fastest of Gmsh's algorithms for tetrahedra
 
@@ -59,13 +60,16 @@ def _generate(gmsh: Any, shape: str, h: float, power: float, factor: float) -> N
     geo = gmsh.model.geo
     geo.addPlaneSurface([geo.addCurveLoop(outline(geo))])
     geo.synchronize()
-    if power > 1:  # the default, an advancing front, may stall on a fine boundary and leave slivers without a word
-        gmsh.option.setNumber("Mesh.Algorithm", _DELAUNAY)
     gmsh.option.setNumber("Mesh.MeshSizeMax", factor * h)
     gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
     gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-4)
     gmsh.model.mesh.setSizeCallback(local_size)
     gmsh.model.mesh.generate(2)
+    # The default, an advancing front, makes rounder cells; but on a finely graded disc it stalls without a word.
+    if gmsh.model.mesh.getElementQualities(gmsh.model.mesh.getElements(2)[1][0], "gamma").min() < _SLIVER:
+        gmsh.model.mesh.clear()
+        gmsh.option.setNumber("Mesh.Algorithm", _DELAUNAY)
+        gmsh.model.mesh.generate(2)
 
 
 def _generate_ball(gmsh: Any, h: float, power: float, factor: float) -> None:
