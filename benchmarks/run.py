@@ -115,8 +115,8 @@ def million():
 def accuracy():
     for name, *keys in (
         ("refined to 0.02", 0.3, 1, 0.02),
-        ("`grading = 2`", 0.062, 2, None),
-        ("uniform", 0.0053, 1, None),
+        ("`grading = 2`", 0.052, 2, None),
+        ("uniform", 0.0032, 1, None),
     ):
         run = measure("to_accuracy", *map(json.dumps, keys))
         estimate = f"estimate {run['error_estimate']:.4f}, {len(run['levels'])} levels" if keys[-1] else ""
@@ -133,7 +133,7 @@ def p_laplace():
         ratio = plain["seconds"] / run["seconds"]
         beside = f"plain script, error {plain['l2_error']:.3e}: {plain['seconds']:.3g} s: **{ratio:.1f}×**"
         yield f"p-Laplace, p = {p}, 256², 32 steps, error {run['l2_error']:.3e}", f"{run['seconds']:.3g} s", beside
-        general = measure("p_laplace", 256, 32, p, 0)
+        general = best("p_laplace", 256, 32, p, 0)
         yield (
             "The same, load assembled at every step",
             f"{general['seconds']:.3g} s",
@@ -172,7 +172,7 @@ def unstructured():
             return title, cost(run), beside_energies(run, stem, p)
 
         def share(name, meshing, run):
-            return f"Meshing that {name}", f"{meshing:.3g} s", f"{meshing / (meshing + run['seconds']):.0%} of the run"
+            return f"Meshing that {name}", f"{meshing:.3g} s", f"{meshing / (meshing + run['seconds']):.0%} with the solve"
 
         (small, _), (large, meshing) = meshed("l_shape", 0.0133), meshed("l_shape", 0.0042)
         less, run = fastest((command(small, small, 3), {}), (command(small, large, 3), {}))
@@ -183,7 +183,7 @@ def unstructured():
             cost(less),
             f"{seconds:.1f} times the time for {nodes:.1f} times the nodes",
         )
-        yield "The same, 197,000 nodes", *two_ranks(*command(small, large, 3))
+        yield "The same, 200,000 nodes", *two_ranks(*command(small, large, 3))
         yield share("L-shape", meshing, run)
         for p in (1.2, 8):
             yield row("L-shape", best(*command(small, small, p)), small, p)
