@@ -1,4 +1,4 @@
-"""Run the benchmarks, and print the table of docs/performance.md.
+"""Run the benchmarks, and print the rows of docs/performance.md.
 
     ./run benchmark [NAME ...] [--peer PYTHON] [--energies PYTHON FOLDER] [--repeat N]
 
@@ -172,7 +172,11 @@ def unstructured():
             return title, cost(run), beside_energies(run, stem, p)
 
         def share(name, meshing, run):
-            return f"Meshing that {name}", f"{meshing:.3g} s", f"{meshing / (meshing + run['seconds']):.0%} with the solve"
+            return (
+                f"Meshing that {name}",
+                f"{meshing:.3g} s",
+                f"{meshing / (meshing + run['seconds']):.0%} of mesh and solve",
+            )
 
         (small, _), (large, meshing) = meshed("l_shape", 0.0133), meshed("l_shape", 0.0042)
         less, run = fastest((command(small, small, 3), {}), (command(small, large, 3), {}))
