@@ -20,6 +20,7 @@ EXAMPLES = [
 
 
 @pytest.mark.parametrize(("language", "code"), EXAMPLES)
+@pytest.mark.slow
 def test_example(language, code):
     shutil.copytree(ROOT / "cases", "cases")
     write(re.findall(r"```toml\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)[0], "island.toml")

@@ -80,6 +80,7 @@ def test_a_run_that_is_killed_again_and_again():
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_another_number_of_ranks():
     write(LONG)
     kill(started(states=5, ranks=2))

@@ -10,6 +10,7 @@ import nonlocalx as nx
 
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.parallel)])
+@pytest.mark.slow
 def test_a_solve_leaves_no_objects_and_no_communicators_behind(ranks):
     growth = json.loads(run(python(ROOT / "tests/leftovers.py", ranks=ranks)).stdout)
     assert len(growth) == 14

@@ -6,6 +6,7 @@ from helpers import DUNE, ROOT, cli, python, run, write
 pytestmark = pytest.mark.parallel
 
 
+@pytest.mark.slow
 def test_every_equation_gives_the_same_on_one_rank_and_on_two():
     figures = json.loads(run(python(ROOT / "tests/two_ranks.py", ranks=2)).stdout)
     assert len(figures) == 31

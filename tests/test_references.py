@@ -13,6 +13,7 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 
 @pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.slow
 def test_reference(name):
     summary = nx.solve_case(FOLDER / f"{name}.toml", plots=False).summary
     for key, value in EXPECTED[name]["values"].items():

@@ -126,6 +126,7 @@ def test_a_mismatch_follows_the_values():
     )
 
 
+@pytest.mark.slow
 def test_reproduce_writes_a_whole_page():
     done = cli("reproduce", "fowler", "fractional", "p-laplace", "--out", "out")
     text = Path("out/index.html").read_text()
@@ -151,6 +152,7 @@ def test_reproduce_writes_a_whole_page():
 
 
 @pytest.mark.parametrize("number", [2, 6, 9])
+@pytest.mark.slow
 def test_pseudoparabolic_claims(number):
     experiment = pseudoparabolic._experiment(number, Path())
     assert experiment.holds
