@@ -39,9 +39,12 @@ def in_whole_order(mesh: dmesh.Mesh, rows: np.ndarray) -> np.ndarray:
     return joined(mesh.comm, rows)[np.argsort(joined(mesh.comm, mesh.topology.original_cell_index[: len(rows)]))]
 
 
-def volumes(whole: dmesh.Mesh) -> np.ndarray:
-    """Of its simplices, up to a factor."""
-    corners = whole.geometry.x[whole.geometry.dofmaps[0], : whole.geometry.dim]
+def corners_of(whole: dmesh.Mesh) -> np.ndarray:
+    return whole.geometry.x[whole.geometry.dofmaps[0], : whole.geometry.dim]
+
+
+def volumes(corners: np.ndarray) -> np.ndarray:
+    """Of simplices, in units of the reference cell."""
     return abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
 
 

@@ -1,6 +1,8 @@
 """What can go wrong, and how the user hears of what is merely worth knowing."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -29,3 +31,20 @@ class IllPosedError(SolveError):
 
 
 log = logging.getLogger("nonlocalx")
+
+
+@contextmanager
+def held_notices() -> Iterator[list[logging.LogRecord]]:
+    """Yield a list that takes the notices in place of the user. Mere progress is dropped meanwhile."""
+    held: list[logging.LogRecord] = []
+
+    def hold(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            held.append(record)
+        return False
+
+    log.filters.insert(0, hold)  # ahead of any outer holder
+    try:
+        yield held
+    finally:
+        log.removeFilter(hold)

@@ -43,6 +43,11 @@ def _digest(path: Path) -> str | None:
         return None
 
 
+def require_one_of(resume: bool, overwrite: bool) -> None:
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite contradict each other; keep one")
+
+
 def latest_run(name: str) -> Path | None:
     return next(reversed(numbered(name)), None)
 
@@ -96,15 +101,17 @@ def _model(record: dict[str, Any]) -> dict[str, Any]:
     """What must not change. The letter case of a side counts only where it tells two sides apart."""
     tables = {key: record["case"].get(key, {}) for key in _MODEL}
     folded = {name.lower(): condition for name, condition in tables["boundary"].items()}
-    return _flat(tables | ({"boundary": folded} if len(folded) == len(tables["boundary"]) else {})) | record["files"]
+    return (
+        flattened(tables | ({"boundary": folded} if len(folded) == len(tables["boundary"]) else {})) | record["files"]
+    )
 
 
 def _spaceless(value: Any) -> Any:
     return "".join(value.lower().split()) if isinstance(value, str) else value
 
 
-def _flat(tables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def flattened(tables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in tables.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat

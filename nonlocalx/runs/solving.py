@@ -22,7 +22,7 @@ from nonlocalx.storage.writing import write_json
 from .interrupts import Interrupted, deferred_signals
 from .loading import states_on_demand
 from .recorder import Recorder
-from .resuming import continued, latest_run, run_record, stored_mesh
+from .resuming import continued, latest_run, require_one_of, run_record, stored_mesh
 
 
 def solve_case(
@@ -49,8 +49,7 @@ def solve_case(
     start, loaded = perf_counter(), Case.load(case, changes, comm)
     folder = None if out is None else Path(out)
     given_steps = loaded.time and loaded.time.steps
-    if resume and overwrite:
-        raise InputError("--resume and --overwrite contradict each other; keep one")
+    require_one_of(resume, overwrite)
     if resume:
         folder = folder or from_root(comm, lambda: latest_run(loaded.name))
         if not (resume := folder is not None and from_root(comm, (folder / "run.json").exists)):

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from nonlocalx.core.parallel import joined, on_root, total
 from nonlocalx.forms.assembly import dof_points
 from nonlocalx.meshes.field import Field
-from nonlocalx.meshes.refinement import in_whole_order, shared_out, split, volumes
+from nonlocalx.meshes.refinement import corners_of, in_whole_order, shared_out, split, volumes
 from nonlocalx.solvers.energy import Energy
 from nonlocalx.solvers.implicit import Implicit
 
@@ -81,7 +81,7 @@ def estimated(
     squares, greatest = None, 0.0
     if comm.rank == 0:
         # Where the boundary is curved, the coarse mesh also misses the energy of the slivers beyond its facets.
-        slivers = abs(1 - volumes(whole) / np.bincount(parents, volumes(finer)))
+        slivers = abs(1 - volumes(corners_of(whole)) / np.bincount(parents, volumes(corners_of(finer))))
         parts = errors + np.where(slivers > _ROUNDING, slivers, 0)[parents, None] * energies
         squares, greatest = np.bincount(parents, parts.sum(axis=1)), parts.sum(axis=0).max()
     greatest = total(comm, greatest)

@@ -22,7 +22,7 @@ from nonlocalx.forms.coefficients import Unsettled, in_space, in_unknown
 from nonlocalx.forms.evaluation import sampled, scalar
 from nonlocalx.forms.nodal import Nodal
 from nonlocalx.forms.pointwise import Pointwise
-from nonlocalx.meshes.refinement import split
+from nonlocalx.meshes.refinement import corners_of, split, volumes
 from nonlocalx.solvers.equation import Equation
 
 _SAMPLES = 2**20  # over the whole domain; and a sixteenth as many in each closer look
@@ -95,7 +95,7 @@ def resolving(whole: Mesh, feature: Expr, tolerance: float) -> Mesh:
     """The mesh, refined until no cell's quadrature misses more than tolerance² of the integral of f or of f²."""
     active, scales = np.arange(whole.topology.index_map(whole.topology.dim).size_local), np.zeros(2)
     for look in range(_MOST_HALVINGS):
-        corners = whole.geometry.x[whole.geometry.dofmaps[0][active], : whole.geometry.dim]
+        corners = corners_of(whole)[active]
         seen = _moments(feature, corners, *basix.make_quadrature(whole.basix_cell(), 4))
         true = _dense_moments(feature, corners, _SAMPLES // 16 if look else _SAMPLES)
         scales = np.maximum(scales, abs(true).sum(axis=0))
@@ -116,7 +116,7 @@ def along_jumps(whole: Mesh, coefficients: list[Expr]) -> tuple[Mesh, np.ndarray
     most, dim = len(ancestors) + max(len(ancestors), _ALONG_JUMPS), whole.geometry.dim
     points = np.vstack([np.zeros(dim), np.eye(dim)]) * (1 - _INWARD) + _INWARD / (dim + 1)
     for _ in range(_MOST_HALVINGS if coefficients else 0):
-        corners = whole.geometry.x[whole.geometry.dofmaps[0], :dim]
+        corners = corners_of(whole)
         values = np.array([_values(f, corners, np.vstack([points, points.mean(axis=0)])) for f in coefficients])
         is_cut = (abs(values[..., :-1].mean(axis=2) - values[..., -1]) > _JUMP * abs(values[..., -1])).any(axis=0)
         is_cut &= np.ptp(corners, axis=1).max(axis=1) > _SMALLEST * abs(corners).max()
@@ -129,7 +129,7 @@ def along_jumps(whole: Mesh, coefficients: list[Expr]) -> tuple[Mesh, np.ndarray
 
 def _dense_moments(feature: Expr, corners: np.ndarray, samples: int) -> np.ndarray:
     """By about so many points in all, evenly spread."""
-    dim, sizes = corners.shape[2], _jacobians(corners)
+    dim, sizes = corners.shape[2], volumes(corners)
     pieces = 2 ** np.maximum(np.log2((samples * sizes / sizes.sum()) ** (1 / dim) / 3).round(), 1).astype(int)
     moments = np.empty((len(corners), 2))
     for count in np.unique(pieces):
@@ -149,10 +149,6 @@ def _composite_rule(dim: int, pieces: int) -> tuple[np.ndarray, np.ndarray]:
     return cube * left, (masses * left).prod(axis=1)
 
 
-def _jacobians(corners: np.ndarray) -> np.ndarray:
-    return abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-
-
 def _values(feature: Expr, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     x = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
     if isinstance(feature, Pointwise):
@@ -167,4 +163,4 @@ def _moments(feature: Expr, corners: np.ndarray, points: np.ndarray, weights: np
     """The integrals of f and of f² over each cell."""
     values = _values(feature, corners, points)
     with np.errstate(over="ignore"):
-        return _jacobians(corners)[:, None] * np.nan_to_num(np.column_stack([values @ weights, values**2 @ weights]))
+        return volumes(corners)[:, None] * np.nan_to_num(np.column_stack([values @ weights, values**2 @ weights]))

@@ -2,8 +2,6 @@
 
 import logging
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -14,7 +12,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from nonlocalx.core import checks
-from nonlocalx.core.errors import InputError, SolveError, log
+from nonlocalx.core.errors import InputError, SolveError, held_notices, log
 from nonlocalx.core.parallel import from_root, on_root
 from nonlocalx.meshes.field import Field
 from nonlocalx.meshes.refinement import collected, shared_out, split
@@ -138,14 +136,14 @@ class Refinement:
     def _level(self, mesh: Mesh, whole: Mesh | None, earlier: Field | None) -> tuple[float, Any, Field]:
         """Solve and estimate. Return the estimate, its parts, and the finer solution as the next start."""
         self._require_room(from_root(self._comm, lambda: _vertices(whole)), self._comm)
-        with _held_notices() as notices:
+        with held_notices() as notices:
             coarse = self._simulation(self._equation, self._output, mesh)
         coarse.is_reviewed = not self._tolerance  # its doubts are about the mesh, which the estimate settles
-        with _held_notices() as remarks:
+        with held_notices() as remarks:
             solved_from(coarse, earlier)
         self._remarks += remarks
         coefficients = [] if self._periodic and self._dim > 1 else self._features.coefficients
-        with _held_notices():
+        with held_notices():
             estimate = estimated(coarse, whole, coefficients, partial(self._simulation, self._rougher, Output()))
         for key in self._counts:
             self._counts[key] += coarse.counts()[key] + estimate.reference.counts()[key]
@@ -193,20 +191,3 @@ def _first_step(distance: float, longest: float) -> float:
 
 def _vertices(whole: Mesh) -> int:
     return whole.topology.index_map(0).size_global
-
-
-@contextmanager
-def _held_notices() -> Iterator[list[logging.LogRecord]]:
-    """Keep notices back, since every level would repeat them."""
-    held: list[logging.LogRecord] = []
-
-    def hold(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.WARNING:
-            held.append(record)
-        return record.levelno < logging.WARNING
-
-    log.addFilter(hold)
-    try:
-        yield held
-    finally:
-        log.removeFilter(hold)

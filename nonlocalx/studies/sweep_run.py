@@ -1,20 +1,18 @@
 """One run of a sweep, on one rank: whatever happens, it ends as a row."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from logging.handlers import BufferingHandler
 from time import perf_counter
 from typing import Any
 
 from dolfinx.mesh import Mesh
 
 from nonlocalx.core import checks
-from nonlocalx.core.errors import InputError, SolveError, log
+from nonlocalx.core.errors import InputError, SolveError, held_notices
 from nonlocalx.core.parallel import apart
 from nonlocalx.inputs.case import Case
-from nonlocalx.runs.resuming import run_record
+from nonlocalx.runs.resuming import flattened, run_record
 from nonlocalx.simulation.simulation import Simulation
 
 from .points import Point
@@ -82,19 +80,8 @@ class Run:
                     raise cause from None  # PETSc wraps what is raised in a callback
                 row.outcome, row.message = "broken", f"{type(error).__name__}: {error}"
         row.message = " ".join(row.message.split())
-        row.notices += [each.getMessage() for each in records if each.levelno >= logging.WARNING]
+        row.notices += [each.getMessage() for each in records]
         self._seconds += perf_counter() - start
-
-
-@contextmanager
-def held_notices() -> Iterator[list[logging.LogRecord]]:
-    """Yield a list that takes the notices in place of the user."""
-    holder, before = BufferingHandler(capacity=10**9), (log.handlers, log.propagate)
-    log.handlers, log.propagate = [holder], False
-    try:
-        yield holder.buffer
-    finally:
-        log.handlers, log.propagate = before
 
 
 def mesh_key(case: Case) -> str:
@@ -117,14 +104,7 @@ def settings(case: Case) -> dict[str, Any]:
     """Every key of the case with its value; for a file, a digest of its content."""
     record = run_record(case)
     linked = {key: [record["files"][key], *digests] for key, digests in record["linked"].items()}
-    return _flat(record["case"]) | record["files"] | linked
-
-
-def _flat(tables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in tables.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat
+    return flattened(record["case"]) | record["files"] | linked
 
 
 def _figures(summary: dict[str, Any]) -> dict[str, float]:
@@ -138,5 +118,5 @@ def _figures(summary: dict[str, Any]) -> dict[str, float]:
             yield name, value
 
     left_out = _NO_FIGURES if "steps" in summary else (*_NO_FIGURES, "time")
-    kept = _flat({_SINGULAR.get(key, key): value for key, value in summary.items() if key not in left_out})
+    kept = flattened({_SINGULAR.get(key, key): value for key, value in summary.items() if key not in left_out})
     return dict(pair for name, value in kept.items() for pair in named(name, value))

@@ -12,15 +12,15 @@ from typing import Any
 from mpi4py import MPI
 
 from nonlocalx.core import checks, notation
-from nonlocalx.core.errors import InputError, SolveError, log
+from nonlocalx.core.errors import InputError, SolveError, held_notices, log
 from nonlocalx.core.parallel import anywhere, from_root, notice, on_root
 from nonlocalx.inputs.case import Case, Source
-from nonlocalx.runs.resuming import latest_run
+from nonlocalx.runs.resuming import latest_run, require_one_of
 from nonlocalx.storage.folder import claimed, clear
 
 from .points import Point, combinations, identity, label
 from .sharing import collect, queue
-from .sweep_run import LastMesh, Row, Run, held_notices, mesh_key
+from .sweep_run import LastMesh, Row, Run, mesh_key
 from .sweep_store import RUNS, SWEEP_FILES, store, stored
 from .sweep_table import Sweep, main_figures
 
@@ -71,8 +71,7 @@ def swept(
     is_saved: bool = True,
 ) -> Sweep:
     """As `sweep`, but without `out` it may pick a folder, as the command does."""
-    if resume and overwrite:
-        raise InputError("--resume and --overwrite contradict each other; keep one")
+    require_one_of(resume, overwrite)
     points, mesh = combinations(over), LastMesh()
     with held_notices():  # each run gives its own
         base = _base(case, changes, points, comm)
