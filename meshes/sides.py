@@ -101,7 +101,7 @@ def side_called(name: str, known: dict[str, np.ndarray]) -> np.ndarray:
         choices = " or ".join(f'"{each}"' for each in meant)
         raise InputError(f"boundary.{name}: more than one group of the mesh goes by this name; write {choices}")
     names = [each.lower() for each in known]
-    remedy = f"it has {', '.join(names) or 'none'}"
+    remedy = f"it has {', '.join(names) or 'none, so use where(...) in one condition, or name_side in Python'}"
     if slips := difflib.get_close_matches(name.lower(), names, n=1, cutoff=_ALIKE):
         remedy = f"did you mean '{slips[0]}'? In all {remedy}"
     raise InputError(f"boundary.{name}: the boundary has no such side; {remedy}")
