@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from types import SimpleNamespace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from dolfinx import fem
@@ -59,6 +59,7 @@ class Discrete:
     symbol: Callable[[np.ndarray], np.ndarray] | None = None
     inverse: Callable[[], ShiftedInverse] | None = None
     mass: Callable[[np.ndarray], np.ndarray] | None = None
+    local: Any = None
 
     @cached_property
     def times(self) -> Callable[[np.ndarray], np.ndarray]:
