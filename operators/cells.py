@@ -1,6 +1,7 @@
 """The whole mesh as plain arrays, the same on every rank: a nonlocal operator couples every cell with every other."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Self
 
@@ -22,6 +23,18 @@ _OTHERS = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]])  # the face opp
 _STOUT = {2: 10, 3: 2.5}  # the tolerances of the integrals and of the far field are calibrated up to this aspect ratio
 
 
+@dataclass
+class Simplices:
+    """Some cells or facets, with their corners' unknowns. A point has the volume 1."""
+
+    corners: np.ndarray
+    dofs: np.ndarray
+    volumes: np.ndarray
+
+    def __getitem__(self, chosen: np.ndarray) -> "Simplices":
+        return Simplices(self.corners[chosen], self.dofs[chosen], self.volumes[chosen])
+
+
 class Cells:
     """The cells of a Lagrange space. Intervals run from left to right, triangles anticlockwise, and tetrahedra
     are right-handed.
@@ -30,7 +43,8 @@ class Cells:
     intervals may have more than one.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
+    def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray | None = None) -> None:
+        """`fixed` marks the owned unknowns that have given values, if those are not all on the boundary."""
         mesh, numbering = V.mesh, V.dofmap.index_map
         self.comm = petsc_comm(mesh.comm)
         self.dim = mesh.topology.dim
@@ -40,7 +54,11 @@ class Cells:
         local = V.dofmap.list[:count]
         corners = joined(self.comm, mesh.geometry.x[mesh.geometry.dofmaps[0][:count], : self.dim])
         dofs = joined(self.comm, numbering.local_to_global(local.ravel()).reshape(local.shape))
-        self._arrange(corners, dofs)
+        places = np.argsort(self._arrange(corners, dofs), kind="stable")
+        self.own_cells = places[slice(*mesh.topology.index_map(self.dim).local_range)]
+        """The numbers of the cells that this rank owns in the mesh."""
+        if fixed is not None:
+            self.fixed = joined(self.comm, fixed)
 
     @classmethod
     def of_arrays(cls, comm: MPI.Comm, points: np.ndarray, cells: np.ndarray, own: slice) -> Self:
@@ -52,7 +70,7 @@ class Cells:
         self._arrange(points[cells], cells.astype(np.int64))
         return self
 
-    def _arrange(self, corners: np.ndarray, dofs: np.ndarray) -> None:
+    def _arrange(self, corners: np.ndarray, dofs: np.ndarray) -> np.ndarray:
         a, b = corners[:, 1] - corners[:, 0], corners[:, -1] - corners[:, 0]
         if self.dim == 3:
             volumes = np.einsum("ci,ci->c", np.cross(a, corners[:, 2] - corners[:, 0]), b) / 6
@@ -65,14 +83,42 @@ class Cells:
         flipped = volumes < 0
         corners[flipped, :2] = corners[flipped, 1::-1]
         dofs[flipped, :2] = dofs[flipped, 1::-1]
-        order: np.ndarray | slice = slice(None)
+        order = np.arange(len(dofs))
         if self.dim == 1:
             dofs[flipped, 2:] = dofs[flipped, :1:-1]
             order = np.argsort(corners[:, 0, 0], kind="stable")
         self.corners, self.dofs, self.volumes = corners[order], dofs[order], abs(volumes)[order]
+        return order
 
     def __len__(self) -> int:
         return len(self.dofs)
+
+    @property
+    def simplices(self) -> Simplices:
+        return Simplices(self.corners, self.dofs, self.volumes)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """Of P1's unknowns."""
+        points = np.empty((self.size, self.dim))
+        points[self.dofs] = self.corners
+        return points
+
+    @cached_property
+    def masses(self) -> np.ndarray:
+        """The integrals of P1's hats."""
+        return np.bincount(self.dofs.ravel(), self.volumes.repeat(self.dim + 1)) / (self.dim + 1)
+
+    @cached_property
+    def boundary(self) -> tuple[Simplices, np.ndarray, np.ndarray]:
+        """In 1D and 2D: its facets, the cell of each, and their outward normals."""
+        numbers = self.dofs if self.dim == 1 else self.edges
+        owners, first = (np.bincount(numbers.ravel()) == 1)[numbers].nonzero()
+        places = owners[:, None], (first[:, None] + np.arange(self.dim)) % (self.dim + 1)
+        inward = self.slopes[:, owners, 0, first - 1].T  # the gradient of the opposite corner's hat
+        steepness = np.linalg.norm(inward, axis=1)
+        facets = Simplices(self.corners[places], self.dofs[places], self.dim * self.volumes[owners] * steepness)
+        return facets, owners, -inward / steepness[:, None]
 
     @cached_property
     def edges(self) -> np.ndarray:

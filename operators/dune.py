@@ -71,8 +71,8 @@ class FowlerOperator(NonlocalOperator):
     def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
         return Discrete(_matrix(V, self.order, self.kernel, TOLERANCE, None, acts_on_boundary=True))
 
-    def finer(self, V: fem.FunctionSpace, fixed: np.ndarray) -> PETSc.Mat:
-        return _matrix(V, self.order, self.kernel, 1e-10, None, acts_on_boundary=True)
+    def finer(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
+        return Discrete(_matrix(V, self.order, self.kernel, 1e-10, None, acts_on_boundary=True))
 
 
 def _matrix(
@@ -93,11 +93,23 @@ def _matrix(
         raise InputError('kernel = "truncated" needs periodic = true and a uniform mesh; or use kernel = "full"')
     if is_periodic and dense:
         raise InputError("Fowler's operator has no dense form on a periodic space; leave out dense=True")
-    if cells.is_uniform and not dense:
-        return shell_matrix(cells, on_first_rank(cells, lambda: _uniform(cells, beta, is_periodic, is_truncated)))
-    if is_periodic:
-        return shell_matrix(cells, _graded_periodic(cells, beta, tolerance))
+    if is_periodic or (cells.is_uniform and not dense):
+        return shell_matrix(cells, one_sided_product(cells, beta, tolerance, is_periodic, is_truncated))
     return kernel_matrix(cells, PowerKernel(beta, beta, causal=True), tolerance, dense)
+
+
+def one_sided_product(
+    cells: Cells, beta: float, tolerance: float, is_periodic: bool, is_truncated: bool = False
+) -> Product:
+    """With the matrix of ∬ (x − y)^β u'(y) v'(x) over y < x."""
+    from .hmatrix.h2 import H2Matrix
+    from .quadrature.power_kernel import PowerKernel
+
+    if cells.is_uniform:
+        return on_first_rank(cells, lambda: _uniform(cells, beta, is_periodic, is_truncated))
+    if is_periodic:
+        return _graded_periodic(cells, beta, tolerance)
+    return H2Matrix(cells, PowerKernel(beta, beta, causal=True), tolerance).between_unknowns(cells)
 
 
 def _uniform(cells: Cells, beta: float, is_periodic: bool, is_truncated: bool) -> Product:
@@ -146,11 +158,14 @@ _TERMS = 54  # of the Taylor series in (x − y) / period, which converges as 2^
 
 
 def _distant_periods(beta: float, period: float) -> np.ndarray:
-    """The Chebyshev coefficients in x and y of Σ (x − y + m·period)^β over m ≥ 2, less an infinite constant."""
+    """The Chebyshev coefficients in x and y of Σ (x − y + m·period)^β over m ≥ 2.
+
+    Its constant and linear terms may be infinite, and are left out: periodic functions do not feel them.
+    """
     nodes = chebyshev.chebpts1(_DEGREE + 1)
     n = np.arange(1, _TERMS)
-    taylor = np.cumprod((beta - (n - 1)) / n) * special.zeta(n - beta, 2)
-    values = polynomial.polyval((nodes[:, None] - nodes) / 2, np.append(0, taylor))
+    taylor = np.cumprod((beta - (n - 1)) / n)[1:] * special.zeta(n[1:] - beta, 2)
+    values = polynomial.polyval((nodes[:, None] - nodes) / 2, np.append([0, 0], taylor))
     fit = np.linalg.inv(chebyshev.chebvander(nodes, _DEGREE))
     return period**beta * fit @ values @ fit.T
 

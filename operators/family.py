@@ -19,13 +19,19 @@ from nonlocalx.meshes.sides import bounding_box
 from .fractional import TOLERANCE, FractionalLaplacian, checked_tolerance, fractional_cells
 from .nonlocal_operator import NOT_IN_A_CHANNEL, Discrete, NonlocalOperator, ShiftedInverse
 from .radial.function import radial_function
+from .two_point.function import Gamma, is_two_point, parsed_kernel, two_point_function
 
 if TYPE_CHECKING:
     from .radial.operator import RadialOperator
+    from .two_point.operator import TwoPointOperator
 
-DEFINITIONS = ("integral", "spectral")
+DEFINITIONS = ("integral", "spectral", "regional")
 _BYTES, _SPECTRAL_BYTES = (2500, 10_000, 50_000), (3000, 9000, 20_000)  # for each unknown of a run, in 1D, 2D and 3D
 _COMPRESSION, _SOLID = (1e-12, 1e-3), 50  # the tolerances that serve; and the error, over that, on tetrahedra
+_REGIONAL = 'definition = "regional"'
+_ACROSS = 1, 2 / math.sqrt(math.pi), 1.24  # the diameter of a ball with the volume 1
+_POWERS = 1.2, 10
+_BESIDE_HALF = 1e-3  # so near to s = ½, a skewed operator is all drift
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,8 @@ class Family(NonlocalOperator):
     horizon: float | None
     tolerance: float
     exterior: Any = field(compare=False)
+    p: float = 2.0
+    skew: float = 0.0
 
     @classmethod
     def checked(
@@ -49,13 +57,21 @@ class Family(NonlocalOperator):
         horizon: float | None = None,
         tolerance: float = TOLERANCE,
         exterior: Any = None,
+        p: float | None = None,
+        skew: float | None = None,
         table: str = "",
     ) -> Self:
         """Messages put `table` before each key."""
         definition = checks.choice(f"{table}definition", definition or "integral", DEFINITIONS)
-        for key, value in {"kernel": kernel, "horizon": horizon, "exterior": exterior}.items():
-            if definition == "spectral" and value is not None:
-                raise InputError(f"{table}{key} has no place in the spectral definition; remove one of the two")
+        p = 2.0 if p is None else _between(f"{table}p", p, *_POWERS)
+        skew = 0.0 if skew is None else _between(f"{table}skew", skew, -1, 1)
+        keys = {"kernel": kernel, "horizon": horizon, "exterior": exterior, "p": p != 2 or None, "skew": skew or None}
+        given = [key for key, value in keys.items() if value is not None]
+        for key in given:
+            if definition == "spectral" or (definition == "regional" and key in ("exterior", "skew")):
+                raise InputError(f"{table}{key} has no place in the {definition} definition; remove one of the two")
+        if skew and len(given) > 1:
+            raise InputError(f"{table}skew is for the plain power with u = 0 outside; remove it or {table}{given[0]}")
         if s is None and kernel is None:
             raise InputError(f"{table}s is missing; add it, or give a kernel")
         if s is not None and kernel is not None:
@@ -64,17 +80,52 @@ class Family(NonlocalOperator):
         horizon = None if horizon in (None, math.inf) else checks.number(f"{table}horizon", horizon, above=0)
         if type(kernel) is str:
             kernel = Parameters(model={"horizon": horizon}).bound(kernel)
-        if kernel is not None and not callable(kernel):
+        if isinstance(kernel, str):
+            kernel = parsed_kernel(f"{table}kernel", kernel)
+        elif kernel is not None and not callable(kernel):
             kernel = checked(f"{table}kernel", kernel, "r")
+        if skew and abs((s or 0) - 0.5) < _BESIDE_HALF:
+            raise InputError(
+                f"{table}skew has no meaning at s = 0.5, where its drift is infinite; choose another s, or give a drift "
+                "as convection"
+            )
+        if exterior is not None and (p != 2 or is_two_point(kernel)):
+            raise InputError(f"{table}exterior needs p = 2 and a kernel in r alone; remove it, for u = 0 outside")
         if isinstance(exterior, str) and exterior.strip().lower() == "exact":
             exterior = "exact"
         elif exterior is not None:
             exterior = checked(f"{table}exterior", exterior, "xyzt")
-        return cls(s, definition, kernel, horizon, checked_tolerance(f"{table}tolerance", tolerance), exterior)
+        tolerance = checked_tolerance(f"{table}tolerance", tolerance)
+        return cls(s, definition, kernel, horizon, tolerance, exterior, p, skew)
 
     @property
     def takes_fluxes(self) -> bool:  # type: ignore[override]
-        return self.definition == "spectral"
+        return self.definition != "integral"
+
+    @property
+    def is_linear(self) -> bool:  # type: ignore[override]
+        return self.p == 2
+
+    @property
+    def is_symmetric(self) -> bool:  # type: ignore[override]
+        return not self.skew
+
+    @property
+    def has_gradient_form(self) -> bool:
+        return self.is_linear and not is_two_point(self.kernel)
+
+    @property
+    def is_classical(self) -> bool:
+        """Whether it is a function of the Laplacian, on all of space or on the domain."""
+        return self.has_gradient_form and self.is_symmetric and self.definition != "regional"
+
+    @property
+    def uncalibrated_key(self) -> str | None:
+        """A key under which the estimate of the error is not known to hold."""
+        keys = {"kernel": self.kernel is not None, "p": not self.is_linear, "skew": self.skew}
+        return next(
+            (key for key, is_set in keys.items() if is_set), _REGIONAL if self.definition == "regional" else None
+        )
 
     @property
     def is_power(self) -> bool:
@@ -82,7 +133,7 @@ class Family(NonlocalOperator):
 
     @cached_property
     def integral(self) -> "FractionalLaplacian | RadialOperator":
-        """The operator by the integral definition."""
+        """The symmetric operator by the integral definition, if it has a gradient form."""
         if self.is_power:
             assert self.s
             return FractionalLaplacian(self.s, self.tolerance)
@@ -90,6 +141,25 @@ class Family(NonlocalOperator):
 
         gamma = None if self.kernel is None else radial_function(self.kernel)
         return RadialOperator(gamma=gamma, s=self.s, horizon=self.horizon or math.inf, tolerance=self.tolerance)
+
+    @property
+    def _two_point(self) -> "TwoPointOperator":
+        from .two_point.operator import TwoPointOperator
+
+        def gamma(dim: int) -> Gamma:
+            if is_two_point(self.kernel):
+                return two_point_function(self.kernel, dim)
+            if self.s:
+                return lambda x, y, r, power=FractionalLaplacian(self.s, self.tolerance): power.weights(r, dim, self.p)
+            return lambda x, y, r, radial=radial_function(self.kernel): radial(r)
+
+        return TwoPointOperator(gamma, self.p, self.horizon or math.inf, self.tolerance, self.definition == "regional")
+
+    def _within_reach(self, diameter: float) -> "FractionalLaplacian | RadialOperator":
+        """The regional operator never meets a distance beyond the diameter, where its kernel may do anything."""
+        if self.definition != "regional" or self.kernel is None:
+            return self.integral
+        return replace(self, horizon=min(self.horizon or math.inf, 1.001 * diameter)).integral
 
     def within(self, error: float, dim: int, *, may_loosen: bool) -> Self:
         """With a tolerance that keeps the relative error in the energy norm under this."""
@@ -101,7 +171,11 @@ class Family(NonlocalOperator):
         """By a run with this operator. The domain's volume is None before it is meshed."""
         if periodic or self.definition == "spectral":
             return unknowns * _SPECTRAL_BYTES[dim - 1]
-        if volume is None or isinstance(operator := self.integral, FractionalLaplacian):
+        if not self.has_gradient_form:
+            return self._two_point.bytes_needed(min(dim, 2), unknowns, volume)
+        if volume is None or isinstance(
+            operator := self._within_reach(volume ** (1 / dim) * _ACROSS[dim - 1]), FractionalLaplacian
+        ):
             return unknowns * _BYTES[dim - 1] * (1 if self.exterior is None else 2)
         operator.check(dim, volume ** (1 / dim))
         return operator.bytes_needed(dim, unknowns, volume)
@@ -110,10 +184,24 @@ class Family(NonlocalOperator):
         operator, dim = self.integral, V.mesh.topology.dim
         if isinstance(operator, FractionalLaplacian):
             return operator.symbol
-        operator.check(dim, float(np.linalg.norm(np.diff(bounding_box(V.mesh)))))
+        operator.check(dim, _diameter(V))
         return operator.symbol_in(dim)
 
     def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
+        if self.skew:
+            from .skewed import SkewedLaplacian
+
+            assert self.s
+            return SkewedLaplacian(FractionalLaplacian(self.s, self.tolerance), self.skew).on(V, fixed)
+        if not self.is_classical:
+            if is_periodic(V):
+                key = self.uncalibrated_key if self.definition == "integral" else _REGIONAL
+                raise InputError(f"domain.periodic does not go with this model.{key}; remove one of the two")
+            if not self.has_gradient_form:
+                return self._two_point.on(V, fixed)
+            from .regional import RegionalOperator
+
+            return RegionalOperator(self._within_reach(_diameter(V))).on(V, fixed)
         symbol = self.symbol_on(V)
         if is_channel(V):
             if self.definition != "spectral":
@@ -138,10 +226,21 @@ class Family(NonlocalOperator):
             from .spectral.operator import spectral_inverse
 
             return spectral_inverse(V, fixed, self.s)
-        if is_periodic(V):
+        if is_periodic(V) or not self.is_classical:
             inverse = self.on(V, fixed).inverse
             assert inverse
             return inverse()
         from .preconditioners.fractional import SymbolInverse
 
         return SymbolInverse(fractional_cells(V), self.symbol_on(V))
+
+
+def _between(key: str, value: Any, least: float, most: float) -> float:
+    if not least <= (number := checks.number(key, value)) <= most:
+        raise InputError(f"{key} must be from {least:g} to {most:g}, not {number:g}")
+    return number
+
+
+def _diameter(V: fem.FunctionSpace) -> float:
+    """Of the box about the mesh."""
+    return float(np.linalg.norm(np.diff(bounding_box(V.mesh))))

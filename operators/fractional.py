@@ -16,6 +16,8 @@ from .nonlocal_operator import Discrete, NonlocalOperator
 from .shell import on_first_rank, shell_matrix
 
 if TYPE_CHECKING:
+    from .hmatrix.h2 import H2Matrix
+    from .preconditioners.fractional import Symbol
     from .quadrature.power_kernel import GradientKernel
 
 TOLERANCE = 1e-5
@@ -62,13 +64,27 @@ class FractionalLaplacian(NonlocalOperator):
     def symbol(self, eigenvalues: np.ndarray) -> np.ndarray:
         return eigenvalues**self.s
 
+    def smooth_symbol(self, dim: int) -> "Symbol":
+        return self.symbol
+
+    def singularity(self, dim: int) -> float:
+        """The α with which γ grows as r^−α."""
+        return dim + 2 * self.s
+
+    def compressed(self, cells: Cells) -> tuple["H2Matrix", "GradientKernel"]:
+        """The gradient form between the cells, and its kernel."""
+        from .hmatrix.h2 import H2Matrix
+
+        kernel = self.gradient_kernel(cells.dim)
+        return H2Matrix(cells, kernel, self.tolerance), kernel
+
     def gradient_kernel(self, dim: int) -> "GradientKernel":
         from .quadrature.power_kernel import power_kernel
 
         return power_kernel(self.s, dim)
 
-    def weights(self, distances: np.ndarray, dim: int) -> np.ndarray:
-        """γ in p.v. ∫ (u(x) − u(y)) γ(|x − y|) dy."""
+    def weights(self, distances: np.ndarray, dim: int, p: float = 2) -> np.ndarray:
+        """γ in p.v. ∫ |u(x) − u(y)|^(p−2) (u(x) − u(y)) γ(|x − y|) dy."""
         s = self.s
         constant = s * 4**s * math.gamma(dim / 2 + s) / (math.pi ** (dim / 2) * math.gamma(1 - s))
-        return constant * distances ** (-dim - 2 * s)
+        return constant * distances ** (-dim - p * s)

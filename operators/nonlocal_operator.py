@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from dolfinx import fem
@@ -44,27 +44,52 @@ class ShiftedInverse:
         return product(self.mat, b)
 
 
+class LocalSymbol(ABC):
+    """A symbol that varies from cell to cell. Called, it gives its mean.
+
+    Attributes:
+        diagonal: The matrix's, for the unknowns that this rank owns.
+    """
+
+    diagonal: np.ndarray
+
+    @abstractmethod
+    def __call__(self, eigenvalues: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def own_line(self, eigenvalue: float) -> tuple[np.ndarray, np.ndarray]:
+        """For each cell that this rank owns, the α and β of its tangent αλ + β at this eigenvalue."""
+
+
 @dataclass
 class Discrete:
     """An operator on a space. What `mat` gives in the rows of fixed unknowns does not matter.
 
     Attributes:
-        symbol: If the operator is symmetric and positive: a concave function such that `mat` is spectrally equivalent
-            to M symbol(M⁻¹K), with the mass and stiffness matrices.
+        symbol: If the operator is positive: a concave function such that the symmetric part of `mat` is spectrally
+            equivalent to M symbol(M⁻¹K), with the mass and stiffness matrices.
         inverse: With a symbol, makes the operator's preconditioner.
         mass: The product with M on the values that this rank owns, if the operator has it without an assembly.
+        local: The symbol, if it varies from place to place.
     """
 
     mat: PETSc.Mat
     symbol: Callable[[np.ndarray], np.ndarray] | None = None
     inverse: Callable[[], ShiftedInverse] | None = None
     mass: Callable[[np.ndarray], np.ndarray] | None = None
-    local: Any = None
+    local: LocalSymbol | None = None
 
     @cached_property
     def times(self) -> Callable[[np.ndarray], np.ndarray]:
         """The product with the values that this rank owns."""
         return multiplier(self.mat)
+
+    def image(self, values: np.ndarray) -> np.ndarray:
+        """The operator applied to them. If it is not linear, `mat` is only its Jacobian."""
+        return self.times(values)
+
+    def linearise(self, values: np.ndarray, change: np.ndarray) -> None:
+        """Take the Jacobian at these values, which Newton's last step has changed by so much."""
 
     @cached_property
     def preconditioner(self) -> ShiftedInverse:
@@ -81,11 +106,14 @@ class NonlocalOperator(ABC):
     """Whether its matrix acts on the values at the boundary. If not, they must be zero."""
     takes_fluxes: ClassVar[bool] = False
     """Whether a side may have a zero flux instead."""
+    is_linear: ClassVar[bool] = True
+    is_symmetric: ClassVar[bool] = True
+    """Whether it is so if it has a symbol."""
 
     @abstractmethod
     def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
         """The operator on a scalar space, in which these owned unknowns have given values."""
 
-    def finer(self, V: fem.FunctionSpace, fixed: np.ndarray) -> PETSc.Mat:
-        """Its matrix on a finer space, where it is applied to an exact solution."""
-        return self.on(V, fixed).mat
+    def finer(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
+        """On a finer space, where it is applied to an exact solution."""
+        return self.on(V, fixed)

@@ -145,7 +145,8 @@ class Boundary:
         elif operator.takes_values and fluxes:
             raise InputError(f"{fluxes[0]}: this nonlocal term needs u on and beyond each end; give a value instead")
         elif not operator.takes_values and (unfit := fluxes + values):
-            remedy = 'a zero flux needs definition = "spectral"' if fluxes else "other values are given as `exterior`"
+            remedy = 'a zero flux needs definition = "spectral" or "regional"'
+            remedy = remedy if fluxes else "other values are given as `exterior`"
             raise InputError(f"{unfit[0]}: this nonlocal term needs u = 0 on and outside the boundary; {remedy}")
         if values and total(self._V.mesh.comm, self.fixed.sum()) > 2:
             raise InputError("boundary: this nonlocal term takes values other than 0 only at the ends of one interval")

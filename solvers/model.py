@@ -161,7 +161,7 @@ class Model:
 
     @property
     def needs_simplices(self) -> bool:
-        return self.operator is not None and self.operator.definition == "integral"
+        return self.operator is not None and self.operator.definition != "spectral"
 
     def within(self, error: float, dim: int, *, may_loosen: bool) -> Self:
         """The equation with its operator compressed to this relative error in the energy norm."""

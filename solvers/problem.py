@@ -123,7 +123,9 @@ class Problem[E: Model]:
         return not anywhere(self.comm, (self.boundaries[k].fixed != self.boundaries[other].fixed).any())
 
     def discrete(self, operator: NonlocalOperator, row: int = 0) -> Discrete:
-        """The operator under the conditions of that unknown. Equal ones are made once."""
+        """The operator under the conditions of that unknown. Equal ones are made once, if they are linear."""
+        if not operator.is_linear:  # then it holds the Jacobian of one term
+            return operator.on(self.scalar_space, self.boundaries[row].fixed)
         key = operator, next(k for k in range(row + 1) if self._have_same_conditions(k, row))
         if key not in self._operators:
             discrete = self._inherited.get(key) or operator.on(self.scalar_space, self.boundaries[row].fixed)

@@ -36,6 +36,18 @@ def require_together(comm: MPI.Comm) -> None:
         )
 
 
+@contextmanager
+def failing_together(comm: MPI.Comm) -> Iterator[None]:
+    """Each rank does its own share meanwhile, without messages. A refusal that one of them meets is raised on all."""
+    refusal = None
+    try:
+        yield
+    except InputError as error:
+        refusal = error
+    if first := next(filter(None, comm.allgather(refusal) if comm.size > 1 else [refusal]), None):
+        raise first
+
+
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
     """Do `work` on rank 0, which alone gets the result. Its error is raised on all ranks."""
     result, failure = None, None

@@ -46,8 +46,9 @@ class Energy:
         self._terms = {term.row: term for term in problem.system.operators if term.discrete.symbol}
         self._has_gradients = any(t.has_gradients for t in problem.system.local if not isinstance(t, Convection))
         """Whether the equation may have a Laplacian beside its nonlocal operator."""
-        if any(getattr(term.operator, "kernel", None) is not None for term in self._terms.values()):
-            raise InputError("the error estimate is not calibrated for a term with a kernel; solve on a fixed mesh")
+        for term in self._terms.values():
+            if key := getattr(term.operator, "uncalibrated_key", None):
+                raise InputError(f"the error estimate is not calibrated for a term with {key}; solve on a fixed mesh")
 
     def distance(self, coarse: np.ndarray, own: np.ndarray, mode: int) -> Distance:
         problem, comm = self._problem, self._problem.comm

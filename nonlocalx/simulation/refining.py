@@ -48,8 +48,8 @@ def checked_accuracy(equation: Equation, time: Time | None, tolerance: Any, esti
     key = "domain.tolerance" if tolerance else "domain.estimate"
     if time is not None:
         raise InputError(f"{key} is for steady problems and eigenproblems; with [time], remove it and use converge")
-    if equation.operator and equation.operator.kernel is not None:
-        raise InputError(f"{key}: the estimate is not calibrated for model.kernel; remove it and use converge")
+    if equation.operator and (other := equation.operator.uncalibrated_key):
+        raise InputError(f"{key}: the estimate is not calibrated for model.{other}; remove it and use converge")
     return tolerance, True
 
 

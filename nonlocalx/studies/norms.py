@@ -23,12 +23,14 @@ def against_exact(simulation: Simulation) -> dict[str, float]:
     problem.clock.value = simulation.state.t
     operator, is_simplex = problem.equation.operator, problem.mesh.ufl_cell().is_simplex
     errors = _norms(u - problem.exact, problem.V, with_h1=not operator)
+    if operator and not operator.is_linear:
+        return errors
     if operator and _is_projection(problem):  # then a(e, e) = ∫ f u − ∫ f u_h
         square = ScalarForm(problem.source * (problem.exact - u) * error_measure(problem.V), problem.mesh)()
     elif operator and is_simplex:
         fine = FineSpace(problem.V, problem.fixed)
         error = np.where(fine.fixed, 0, fine.sampler(problem.exact)() - fine.prolonged(simulation.state.u))
-        square = dot(problem.comm, error, product(operator.finer(fine.V, fine.fixed), error))
+        square = dot(problem.comm, error, operator.finer(fine.V, fine.fixed).times(error))
     else:
         return errors
     return errors | {"energy": abs(square) ** 0.5}
@@ -50,7 +52,7 @@ def against_finer(coarse: Field, fine: Simulation) -> dict[str, float]:
     difference = fine.state.u - coarse.sample(dof_points(problem.V))[0].ravel()
     assign(error, difference)
     errors = _norms(error, problem.V, with_h1=not problem.equation.operator)
-    if operator := problem.equation.operator:
+    if (operator := problem.equation.operator) and operator.is_linear:
         difference[problem.fixed] = 0
         errors["energy"] = dot(problem.comm, difference, problem.discrete(operator).times(difference)) ** 0.5
     return errors

@@ -1,6 +1,7 @@
 """The cluster tree of the cells, and its partition of all pairs of cells into the near field and the far field."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -74,7 +75,7 @@ class ClusterTree:
         steps = np.maximum(np.ceil(np.log(widening) / np.log(1.18)), 1)
         return half * 1.18**steps
 
-    def partition(self, horizon: float = math.inf) -> tuple[np.ndarray, np.ndarray]:
+    def partition(self, horizon: float = math.inf, *, has_far_field: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The near field, as inadmissible pairs of leaves, and the far field, as admissible pairs of boxes.
 
         Together they hold each pair of cells once. Pairs beyond the `horizon` are left out, and those that it cuts are
@@ -86,6 +87,7 @@ class ClusterTree:
             gaps = abs(self.centre[a] - self.centre[b]) - (self.radius[a] + self.radius[b])[:, None]
             gap = np.linalg.norm(np.maximum(gaps, 0), axis=1)
             is_admissible = gap >= 2 * _GAP[self.dim] * np.maximum(self.radius[a], self.radius[b])
+            is_admissible &= has_far_field
             if horizon < math.inf:
                 reach = np.linalg.norm(gaps + 2 * (self.radius[a] + self.radius[b])[:, None], axis=1)
                 is_admissible &= reach <= horizon
@@ -109,11 +111,29 @@ class ClusterTree:
         row, column = np.divmod(ranges(np.zeros_like(counts), counts), np.repeat(columns, counts))
         return np.repeat(first_a, counts) + row, np.repeat(first_b, counts) + column
 
+    @cached_property
+    def _leaves_by_cell(self) -> np.ndarray:
+        leaves = np.empty_like(self.order)
+        leaves[self.order] = self.leaves.repeat((self.stop - self.start)[self.leaves])
+        return leaves
+
+    def leaf_of(self, members: np.ndarray | int) -> np.ndarray:
+        return self._leaves_by_cell[members]
+
+    def members(self, boxes: np.ndarray) -> np.ndarray:
+        """The places in `order` of these boxes' cells."""
+        return ranges(self.start[boxes], self.stop[boxes] - self.start[boxes])
+
+    def rows(self, pairs: np.ndarray, *, both_ways: bool = False) -> list[tuple[int, np.ndarray]]:
+        """The first boxes of these pairs, in the order of their cells, each with its partners."""
+        if both_ways:
+            pairs = np.vstack([pairs, pairs[pairs[:, 0] != pairs[:, 1], ::-1]])
+        pairs = pairs[np.lexsort((pairs[:, 0], self.start[pairs[:, 0]]))]
+        return [(row[0, 0], row[:, 1]) for row in np.split(pairs, np.flatnonzero(np.diff(pairs[:, 0])) + 1) if len(row)]
+
     def neighbours(self, cell: int, near: np.ndarray) -> np.ndarray:
         """The cells of the leaves that are `near` to this cell's."""
-        leaf = self.leaves[np.searchsorted(self.start[self.leaves], (self.order == cell).argmax(), side="right") - 1]
-        boxes = np.unique(near[(near == leaf).any(axis=1)])
-        return self.order[ranges(self.start[boxes], self.stop[boxes] - self.start[boxes])]
+        return self.order[self.members(np.unique(near[(near == self.leaf_of(cell)).any(axis=1)]))]
 
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:

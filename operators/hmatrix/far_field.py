@@ -1,14 +1,16 @@
 """The far field of an H² matrix: coupling matrices between admissible pairs, in a nested Chebyshev cluster basis."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import basix
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from nonlocalx.operators.cells import Cells
+from nonlocalx.operators.cells import Cells, Simplices
 from nonlocalx.operators.compiled import compiled
+from nonlocalx.operators.quadrature.pairs import simplex_rule
 from nonlocalx.operators.quadrature.power_kernel import GradientKernel, PowerKernel
 
 from .cluster_tree import ClusterTree
@@ -46,9 +48,11 @@ class FarField:
 
     def __init__(self, cells: Cells, tree: ClusterTree, pairs: np.ndarray, kernel: GradientKernel, order: int) -> None:
         self._comm = cells.comm
-        self._boxes = len(tree.parent)
+        self._tree = tree
         self._is_causal = kernel.causal
-        basis = _Polynomials(cells.dim, order)
+        self._basis = basis = _Polynomials(cells.dim, order)
+        self.shape = len(tree.parent), cells.dim, basis.rank
+        """Of the moments, or the polynomials' coefficients, in all boxes."""
         self._cluster_basis = _cluster_basis(cells, tree, basis)
 
         is_power = isinstance(kernel, PowerKernel)  # whose coupling matrices serve boxes of every size
@@ -78,10 +82,12 @@ class FarField:
             if kernel.logarithmic:
                 self._constants = kernel(radius)
 
-    def add_product(self, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
-        """Add this rank's term to y. Both have a row for each component, in the tree's order of cells."""
-        moments = np.zeros((self._boxes, len(x), self._couplings.shape[1]))
-        fields = np.zeros_like(moments)
+    def add_product(self, x: np.ndarray, y: np.ndarray, transpose: bool, further: np.ndarray | None = None) -> None:
+        """Add this rank's term to y. Both have a row for each component, in the tree's order of cells.
+
+        `further` holds the moments of other sources in this rank's leaves. It is left with the field in those leaves.
+        """
+        moments, fields = np.zeros(self.shape) if further is None else further, np.zeros(self.shape)
         _upward(x, self._cluster_basis, moments)
         moments = self._summed(moments)
         couplings = self._runs, self._couplings
@@ -98,7 +104,24 @@ class FarField:
                 )
             else:
                 _couple(moments, sources, targets, *couplings, forward, self._scales, self._constants, fields)
-        _downward(self._summed(fields), self._cluster_basis, y)
+        _downward(fields := self._summed(fields), self._cluster_basis, y)
+        if further is not None:
+            further[:] = fields
+
+    def is_own(self, members: np.ndarray) -> np.ndarray:
+        """Whether these cells lie in this rank's leaves."""
+        return np.isin(self._tree.leaf_of(members), self._cluster_basis.leaves)
+
+    def moments(
+        self, simplices: Simplices, owners: np.ndarray, factors: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The leaves of the cells that own these simplices, and the integrals against their polynomials.
+
+        What is integrated are the `factors`, of at most the second degree in the barycentric coordinates.
+        """
+        leaves = self._tree.leaf_of(owners)
+        points, weights = simplex_rule(simplices.dofs.shape[1], self._basis.order + 1)
+        return leaves, _moments(self._tree, leaves, simplices, points[1:].T, factors(points) * weights, self._basis)
 
     def _summed(self, term: np.ndarray) -> np.ndarray:
         if self._comm.size == 1:
@@ -190,10 +213,22 @@ def _leaf_matrices(cells: Cells, tree: ClusterTree, leaves: np.ndarray, basis: _
     if not len(leaves):
         return np.zeros((0, basis.rank))
     members = tree.order[tree.start[leaves[0]] :][: len(box)]
-    corners = (cells.corners[members] - tree.centre[box, None]) / tree.radius[box, None, None]
-    moments = np.zeros((len(box) * cells.modes, basis.rank))
-    _integrate(corners, cells.volumes[members], points, weights, basis.order, moments)
-    return moments
+    return _moments(tree, box, cells.simplices[members], points, weights, basis).reshape(-1, basis.rank)
+
+
+def _moments(
+    tree: ClusterTree,
+    boxes: np.ndarray,
+    simplices: Simplices,
+    points: np.ndarray,
+    weights: np.ndarray,
+    basis: _Polynomials,
+) -> np.ndarray:
+    """By simplex, row of `weights`, and polynomial of the simplex's box."""
+    corners = (simplices.corners - tree.centre[boxes, None]) / tree.radius[boxes, None, None]
+    moments, rule = np.zeros((len(boxes) * len(weights), basis.rank)), map(np.ascontiguousarray, (points, weights))
+    _integrate(corners, simplices.volumes, *rule, basis.order, moments)
+    return moments.reshape(len(boxes), len(weights), basis.rank)
 
 
 @compiled
@@ -206,7 +241,7 @@ def _integrate(
         for axis in range(dim):
             for q in range(len(points)):
                 x = corners[cell, 0, axis]
-                for k in range(dim):
+                for k in range(points.shape[1]):
                     x += points[q, k] * (corners[cell, k + 1, axis] - corners[cell, 0, axis])
                 T[axis, 1, q] = x
             for n in range(2, order):

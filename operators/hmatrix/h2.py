@@ -10,7 +10,7 @@ from nonlocalx.core.parallel import notice
 from nonlocalx.operators.cells import Cells, thinness
 from nonlocalx.operators.compiled import compiled
 from nonlocalx.operators.quadrature.power_kernel import GradientKernel
-from nonlocalx.operators.shell import dense_matrix, shell_matrix
+from nonlocalx.operators.shell import Product, dense_matrix, shell_matrix
 
 from .cluster_tree import ClusterTree
 from .far_field import FarField
@@ -54,13 +54,7 @@ def kernel_matrix(cells: Cells, kernel: GradientKernel, tolerance: float, dense:
 
 
 def h2_stiffness_matrix(cells: Cells, h2: "H2Matrix", kernel: GradientKernel, tolerance: float) -> PETSc.Mat:
-    """Gᵀ H G, where G takes the gradient and H is the H² matrix between the cells."""
-    gradient = cells.gradient(h2.order)
-
-    def product(x: np.ndarray, transpose: bool) -> np.ndarray:
-        return h2((gradient @ x).reshape(cells.dim, -1), transpose).ravel() @ gradient
-
-    return shell_matrix(cells, product, lambda: _diagonal(cells, kernel, tolerance))
+    return shell_matrix(cells, h2.between_unknowns(cells), lambda: _diagonal(cells, kernel, tolerance))
 
 
 def _tetrahedral_matrix(cells: Cells, kernel: GradientKernel, tolerance: float) -> PETSc.Mat:
@@ -102,8 +96,8 @@ class H2Matrix:
     def __init__(
         self, cells: Cells, kernel: GradientKernel, tolerance: float, partition: Partition | None = None
     ) -> None:
-        tree, near, self._far = _partitioned(cells, kernel, tolerance, partition)
-        self.order, self._is_causal = tree.order, kernel.causal
+        tree, near, self.far = _partitioned(cells, kernel, tolerance, partition)
+        self.tree, self.near, self.order, self._is_causal = tree, near, tree.order, kernel.causal
 
         place = np.empty(len(tree.parent), dtype=np.int64)
         place[tree.leaves] = np.arange(len(tree.leaves))
@@ -115,12 +109,17 @@ class H2Matrix:
         self._blocks = kernel.blocks(cells, tree.order, starts, self._pairs, tolerance)
         self._starts = starts * cells.modes
 
-    def __call__(self, x: np.ndarray, transpose: bool) -> np.ndarray:
-        """This rank's term of the product, with a row for each component of the gradient."""
+    def __call__(self, x: np.ndarray, transpose: bool, further: np.ndarray | None = None) -> np.ndarray:
+        """This rank's term of the product, with a row for each component of the gradient. See `FarField` too."""
         y = np.zeros_like(x)
-        _near_product(x, self._starts, self._pairs, self._blocks, self._is_causal, transpose, y)
-        self._far.add_product(x, y, transpose)
+        block_product(x, self._starts, self._pairs, self._blocks, self._is_causal, transpose, y)
+        self.far.add_product(x, y, transpose, further)
         return y
+
+    def between_unknowns(self, cells: Cells) -> Product:
+        """Gᵀ H G, where G takes the gradient and H is this matrix."""
+        gradient = cells.gradient(self.order)
+        return lambda x, transpose: self((gradient @ x).reshape(cells.dim, -1), transpose).ravel() @ gradient
 
 
 def _expansion_order(cells: Cells, kernel: GradientKernel, tolerance: float) -> int:
@@ -170,12 +169,12 @@ def _diagonal(cells: Cells, kernel: GradientKernel, tolerance: float) -> np.ndar
     blocks = kernel.blocks(cells, members, starts, np.column_stack([own, own]), tolerance)
     slopes = np.ascontiguousarray(cells.slopes.swapaxes(2, 3)[:, members, corner].reshape(cells.dim, -1))
     images = np.zeros_like(slopes)
-    _near_product(slopes, starts * cells.modes, np.column_stack([own, own]), blocks, kernel.causal, False, images)
+    block_product(slopes, starts * cells.modes, np.column_stack([own, own]), blocks, kernel.causal, False, images)
     return np.add.reduceat((slopes * images).sum(axis=0), starts[:-1] * cells.modes)
 
 
 @compiled
-def _near_product(
+def block_product(
     x: np.ndarray,
     starts: np.ndarray,
     pairs: np.ndarray,

@@ -6,7 +6,7 @@ from nonlocalx.operators.cells import Cells
 from nonlocalx.operators.compiled import compiled
 from nonlocalx.operators.quadrature.power_kernel import GradientKernel
 
-from .cluster_tree import ClusterTree, ranges
+from .cluster_tree import ClusterTree
 
 _MOST_COLUMNS = 8192  # cells in one block row, which bounds the memory for its integrals
 
@@ -26,7 +26,7 @@ class NearField:
         for pairs in rows[cells.comm.rank :: cells.comm.size]:
             leaf, boxes = pairs[0, 0], pairs[:, 1]
             own = tree.order[tree.start[leaf] : tree.stop[leaf]]
-            others = tree.order[ranges(tree.start[boxes], tree.stop[boxes] - tree.start[boxes])]
+            others = tree.order[tree.members(boxes)]
             for at in range(0, len(others), _MOST_COLUMNS):
                 columns = others[at : at + _MOST_COLUMNS]
                 members = np.concatenate([own, columns])

@@ -1,4 +1,4 @@
-"""A preconditioner for the nonlocal operators with u = 0 outside the domain."""
+"""A preconditioner for the nonlocal operators on P1."""
 
 import math
 from collections.abc import Callable
@@ -20,6 +20,10 @@ type Symbol = Callable[[np.ndarray], np.ndarray]
 """Of an operator, as a function of the Laplacian's eigenvalue."""
 
 
+def rough_diagonal(cells: Cells, symbol: Symbol) -> np.ndarray:
+    return cells.masses * symbol(cells.masses ** (-2 / cells.dim))
+
+
 class SymbolInverse(ShiftedInverse):
     """Approximates the inverse of A + shift·M, for an A on P1 that is spectrally equivalent to M symbol(M⁻¹K).
 
@@ -28,7 +32,8 @@ class SymbolInverse(ShiftedInverse):
     """
 
     def __init__(self, cells: Cells, symbol: Symbol) -> None:
-        solve = _sine_transform(cells, symbol) if cells.is_uniform else _ShiftedSolves(cells, symbol)
+        is_plain = cells.is_uniform and cells.fixed.sum() == 2 and cells.fixed[cells.dofs[[0, -1], [0, 1]]].all()
+        solve = _sine_transform(cells, symbol) if is_plain else _ShiftedSolves(cells, symbol)
         super().__init__(lambda shift: shell_matrix(cells, lambda x, transpose: solve(x, shift())))
 
 
@@ -51,43 +56,75 @@ def _sine_transform(cells: Cells, symbol: Symbol) -> Callable[[np.ndarray, float
     return solve
 
 
+class Pencil:
+    """K and M on the unknowns that are not fixed, in an order that suits a factorisation.
+
+    Attributes:
+        lowest, highest: Bounds on the eigenvalues, with values on the whole boundary.
+    """
+
+    def __init__(self, cells: Cells) -> None:
+        slopes, self._dim, d = cells.slopes[:, :, 0], cells.dim, cells.dim
+        stiffness, volumes = np.einsum("kci,kcj->cij", slopes, slopes), cells.volumes[:, None, None]
+        # The first eigenvalue is at least that of a ball of the same volume; the last is at most the worst cell's.
+        self.lowest = _UNIT_BALL[d] / cells.volumes.sum() ** (2 / d)
+        self.highest = max((d + 1) * np.einsum("cii->c", stiffness).max(), 10 * self.lowest)
+        self._stiffness, self._mass = volumes * stiffness, volumes * (1 + np.eye(d + 1)) / ((d + 1) * (d + 2))
+        dofs = cells.dofs.astype(np.int32)
+        self._places = np.repeat(dofs, d + 1, axis=1).ravel(), np.tile(dofs, d + 1).ravel()
+        pattern = sparse.csr_array((self._mass.ravel(), self._places), shape=(cells.size,) * 2)
+        ordering = "rcm"  # reverse Cuthill–McKee
+        if d == 2 or (d == 3 and cells.size <= _MOST_FACTORISED):
+            ordering = "nd"  # nested dissection
+        order = _petsc(pattern).getOrdering(ordering)[0].getIndices()
+        self._free = order[~cells.fixed[order]]
+
+    def weighted(self, slopes: np.ndarray | complex, levels: np.ndarray | complex) -> sparse.csr_array:
+        """αK + βM, with numbers or with an α and a β for each cell."""
+        entries = np.reshape(slopes, (-1, 1, 1)) * self._stiffness + np.reshape(levels, (-1, 1, 1)) * self._mass
+        matrix = sparse.csr_array((entries.ravel(), self._places))[self._free][:, self._free]
+        matrix.sort_indices()
+        return matrix
+
+    def factorised(self, matrix: sparse.csr_array, *, is_local: bool = False) -> PETSc.PC | None:
+        return _factorised(_petsc(matrix), self._dim, is_local) if len(self._free) else None
+
+    def solved(self, x: np.ndarray, terms: list[tuple[float, PETSc.PC | None]]) -> np.ndarray:
+        """A weighted sum of solves."""
+        b, y = PETSc.Vec().createWithArray(x[self._free], comm=PETSc.COMM_SELF), np.zeros_like(x)
+        term, result = b.duplicate(), np.zeros(len(self._free))
+        for weight, factor in terms:
+            if factor and weight > 0:
+                factor.apply(b, term)
+                result += weight * term.array_r
+        y[self._free] = result
+        return y
+
+    def release(self) -> None:
+        """No more matrices will be asked for."""
+        del self._stiffness, self._mass, self._places
+
+
 class _ShiftedSolves:
     """Σ w_j (K + σ_j M)⁻¹, with positive weights fitted so that Σ w_j / (λ + σ_j) ≈ 1 / (symbol(λ) + shift)."""
 
     def __init__(self, cells: Cells, symbol: Symbol) -> None:
-        self._symbol = symbol
-        self._fitted = (math.nan, np.empty(0))
-        slopes, d = cells.slopes[:, :, 0], cells.dim
-        stiffness = np.einsum("kci,kcj->cij", slopes, slopes)
-        mass = (1 + np.eye(d + 1)) / ((d + 1) * (d + 2))
-        # The first eigenvalue is at least that of a ball of the same volume; the last is at most the worst cell's.
-        lowest = _UNIT_BALL[d] / cells.volumes.sum() ** (2 / d)
-        highest = max((d + 1) * np.einsum("cii->c", stiffness).max(), 10 * lowest)
+        self._symbol, self._fitted = symbol, (math.nan, np.empty(0))
+        self._pencil = pencil = Pencil(cells)
+        lowest, highest = pencil.lowest, pencil.highest
         self._spectrum = np.geomspace(lowest, 2 * highest, 200)
         count = math.ceil(math.log(highest / lowest) / math.log(_SPACING)) + 1
         count += count % 2  # so that two ranks get equal shares
         self._shifts = np.geomspace(lowest / 2, highest, count)
         is_steep = symbol(np.array(4.0 * lowest)) > 2 * symbol(np.array(1.0 * lowest))
-        if is_steep:
+        if is_steep and (cells.dim == 3 or cells.fixed[cells.boundary[0].dofs].all()) and cells.fixed.any():
             self._shifts[0] = 0.0
-
-        dofs = cells.dofs.astype(np.int32)
-        places = np.repeat(dofs, d + 1, axis=1).ravel(), np.tile(dofs, d + 1).ravel()
-        entries = np.empty(stiffness.shape, dtype=complex)  # K and M on one pattern
-        entries.real, entries.imag = cells.volumes[:, None, None] * stiffness, cells.volumes[:, None, None] * mass
-        both = sparse.csr_array((entries.ravel(), places), shape=(cells.size,) * 2)
-        ordering = "rcm"  # reverse Cuthill–McKee
-        if d == 2 or (d == 3 and cells.size <= _MOST_FACTORISED):
-            ordering = "nd"  # nested dissection
-        order = _petsc(both, both.data.real).getOrdering(ordering)[0].getIndices()
-        self._free = order[~cells.fixed[order]]
-        both = both[self._free][:, self._free]
-        both.sort_indices()
-        self._factors: dict[int, PETSc.PC] = {}
-        if len(self._free):
-            for j in range(cells.comm.rank, count, cells.comm.size):
-                shifted = _petsc(both, both.data.real + self._shifts[j] * both.data.imag)
-                self._factors[j] = _factorised(shifted, d, is_local=j >= max(count - 2, 1))
+        both = pencil.weighted(1, 1j)  # K and M on one pattern
+        pencil.release()
+        self._factors = {
+            j: pencil.factorised(both.real + self._shifts[j] * both.imag, is_local=j >= max(count - 2, 1))
+            for j in range(cells.comm.rank, count, cells.comm.size)
+        }
 
     def _weights(self, shift: float) -> np.ndarray:
         from scipy.optimize import nnls
@@ -99,20 +136,13 @@ class _ShiftedSolves:
         return self._fitted[1]
 
     def __call__(self, x: np.ndarray, shift: float) -> np.ndarray:
-        weights, y = self._weights(shift), np.zeros_like(x)
-        b = PETSc.Vec().createWithArray(x[self._free], comm=PETSc.COMM_SELF)
-        term, result = b.duplicate(), np.zeros(len(self._free))
-        for j, factor in self._factors.items():
-            if weights[j] > 0:
-                factor.apply(b, term)
-                result += weights[j] * term.array_r
-        y[self._free] = result
-        return y
+        weights = self._weights(shift)
+        return self._pencil.solved(x, [(weights[j], factor) for j, factor in self._factors.items()])
 
 
-def _petsc(pattern: sparse.csr_array, entries: np.ndarray) -> PETSc.Mat:
-    csr = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), np.ascontiguousarray(entries)
-    return PETSc.Mat().createAIJWithArrays(pattern.shape, csr, comm=PETSc.COMM_SELF)
+def _petsc(matrix: sparse.csr_array) -> PETSc.Mat:
+    csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+    return PETSc.Mat().createAIJWithArrays(matrix.shape, csr, comm=PETSc.COMM_SELF)
 
 
 def _factorised(matrix: PETSc.Mat, dim: int, is_local: bool) -> PETSc.PC:

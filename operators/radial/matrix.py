@@ -24,8 +24,11 @@ def radial_matrix(cells: Cells, profile: Profile, tolerance: float, dense: bool 
         return kernel_matrix(cells, kernel, tolerance, True)
     if _is_sparse(cells, kernel, tolerance):
         return sparse_matrix(cells, kernel, tolerance)
-    h2 = H2Matrix(cells, kernel, tolerance, lambda tree, order: resolved_partition(tree, kernel, order, tolerance))
-    return h2_stiffness_matrix(cells, h2, kernel, tolerance)
+    return h2_stiffness_matrix(cells, compressed(cells, kernel, tolerance), kernel, tolerance)
+
+
+def compressed(cells: Cells, kernel: RadialKernel, tolerance: float) -> H2Matrix:
+    return H2Matrix(cells, kernel, tolerance, lambda tree, order: resolved_partition(tree, kernel, order, tolerance))
 
 
 def _is_sparse(cells: Cells, kernel: RadialKernel, tolerance: float) -> bool:

@@ -19,6 +19,7 @@ from .profile import Profile
 from .symbol import exact_symbol, smooth_symbol
 
 if TYPE_CHECKING:
+    from nonlocalx.operators.hmatrix.h2 import H2Matrix
     from nonlocalx.operators.preconditioners.fractional import Symbol
     from nonlocalx.operators.quadrature.power_kernel import GradientKernel
 
@@ -42,7 +43,7 @@ class RadialOperator(NonlocalOperator):
         from nonlocalx.operators.preconditioners.fractional import SymbolInverse
 
         cells = _cells(V)
-        symbol = partial(smooth_symbol, self._profile(cells.dim))
+        symbol = self.smooth_symbol(cells.dim)
         return Discrete(self.matrix(cells), symbol, lambda: SymbolInverse(cells, symbol))
 
     def matrix(self, cells: Cells, *, dense: bool | None = None) -> PETSc.Mat:
@@ -52,6 +53,21 @@ class RadialOperator(NonlocalOperator):
         A = radial_matrix(cells, self._profile(cells.dim), self.tolerance, dense)
         A.setOption(PETSc.Mat.Option.SPD, True)
         return A
+
+    def smooth_symbol(self, dim: int) -> "Symbol":
+        return partial(smooth_symbol, self._profile(dim))
+
+    def singularity(self, dim: int) -> float:
+        """The α with which γ grows as r^−α."""
+        return -self._profile(dim).gamma.power(0)
+
+    def compressed(self, cells: Cells) -> tuple["H2Matrix", "GradientKernel"]:
+        """The gradient form between the cells, and its kernel."""
+        from .kernel import RadialKernel, diameter
+        from .matrix import compressed
+
+        kernel = RadialKernel(self._profile(cells.dim), diameter(cells))
+        return compressed(cells, kernel, self.tolerance), kernel
 
     def gradient_kernel(self, dim: int, length: float = math.inf) -> "GradientKernel":
         """For distances up to `length`. It keeps more digits if that is given and the horizon is far greater."""

@@ -51,7 +51,7 @@ class FractionalEigen(Fractional):
         self.count = checks.integer("model.count", self.count, most=1000)
         if self.potential is not None:
             self.potential = checked("model.potential", self.potential, "xyz")
-        self.make_eigenproblem(self.count, "exterior")
+        self.make_eigenproblem(self.count, "exterior", "p", "skew")
 
     def terms(self, problem: Problem) -> list[Term]:
         terms = super().terms(problem)

@@ -32,13 +32,18 @@ class Fractional(Equation):
 
     Attributes:
         s: The order, between 0 and 1.
-        definition: "integral", the default, with u = `exterior` everywhere outside the domain; or "spectral", the power
-            of the Laplacian with the homogeneous Dirichlet and Neumann conditions of `boundary`.
+        definition: "integral", the default, with u = `exterior` everywhere outside the domain; "regional", in which
+            y stays in the domain; or "spectral", the power of the Laplacian. The last two take the zero values and zero
+            fluxes of `boundary`.
         exterior: The Dirichlet data outside the domain: in x and t, or "exact". The default is 0.
-        kernel: A function of the distance r, which takes the place of $C_{d,s} / r^{d + 2s}$, and so of `s`.
+        kernel: A function of the distance r, which takes the place of $C_{d,s} / r^{d + 2s}$, and so of `s`. It may
+            also depend on the two points, x, y and x2, y2, if it stays the same when they change places.
         horizon: The distance at which the kernel is cut off.
         tolerance: The relative error that compressing the operator may cause.
         diffusivity: Multiplies the operator. It is positive, in t and integrals.
+        p: From 1.2 to 10. The difference $u(x) - u(y)$ is multiplied by its modulus to the power p − 2, and the
+            kernel is $C_{d,s} / r^{d + sp}$.
+        skew: In 1D, β between −1 and 1. The kernel is multiplied by 1 + β sign(y − x).
     """
 
     advice = "try shorter steps, a weaker model.reaction, or a model.initial nearer to the solution"
@@ -50,13 +55,16 @@ class Fractional(Equation):
     horizon: float | None = None
     tolerance: float = field(default=TOLERANCE, metadata=NAMELESS)
     diffusivity: Coefficient | None = None
+    p: float | None = None
+    skew: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        keys = {key: getattr(self, key) for key in ("definition", "kernel", "horizon", "tolerance", "exterior")}
-        self.operator = operator = Family.checked(self.s, **keys, table="model.")
+        keys = ("definition", "kernel", "horizon", "tolerance", "exterior", "p", "skew")
+        self.operator = operator = Family.checked(self.s, **{key: getattr(self, key) for key in keys}, table="model.")
         self.s, self.horizon, self.tolerance = operator.s, operator.horizon, operator.tolerance
-        self.definition = "spectral" if operator.definition == "spectral" else None
+        self.definition = None if operator.definition == "integral" else operator.definition
+        self.p, self.skew = None if operator.is_linear else operator.p, operator.skew or None
         if self.diffusivity is not None:
             self.diffusivity = checked("model.diffusivity", self.diffusivity, "t" + INTEGRALS)
 
@@ -105,6 +113,6 @@ class Diffusion(NonlocalTerm):
             raise kind(f"model.diffusivity must be positive, and is {weight:g} at t = {t:g}; change it")
 
     def flux(self, u: Expr, rate: Expr) -> Expr:
-        """The spectral operator takes only a zero flux."""
+        """The operator takes only a zero flux."""
         mesh = self.unknown.V.mesh
         return fem.Constant(mesh, [0.0] * mesh.geometry.dim)

@@ -105,6 +105,20 @@ class Additive(Preconditioner):
         return self._jacobian.assembled(compiled_form(form, self._V.mesh))
 
     @cached_property
+    def _weighted(self) -> tuple[fem.Function, fem.Form]:
+        u, v, mesh = ufl.TrialFunction(self._V), ufl.TestFunction(self._V), self._V.mesh
+        weights = fem.Function(fem.functionspace(mesh, ("DG", 0, (2,))))
+        form = (weights[0] * ufl.inner(ufl.grad(u), ufl.grad(v)) + weights[1] * ufl.inner(u, v)) * ufl.dx
+        return weights, compiled_form(form, mesh)
+
+    def _varying(self, slopes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The entries of αK + βM, with an α and a β for each owned cell."""
+        weights, form = self._weighted
+        places = weights.function_space.dofmap.list[: len(slopes), 0]
+        weights.x.array.reshape(-1, 2)[places] = np.column_stack([slopes, levels])
+        return self._jacobian.assembled(form).entries
+
+    @cached_property
     def _members(self) -> list[tuple[float, SparseMatrix, Direct]]:
         """Each λ at which φ is linearised, with its matrix and that matrix's inverse."""
         jacobian, lowest, members = self._jacobian, _first_eigenvalue(self._V), []
@@ -126,7 +140,10 @@ class Additive(Preconditioner):
         for point, matrix, _ in self._members:
             entries = local.copy()
             for each in jacobian.couplings:
-                if each.discrete.symbol:
+                if each.discrete.local:
+                    line = self._varying(*each.discrete.local.own_line(point))
+                    sparse.add_block(entries, each.row, each.column, line, each.factor)
+                elif each.discrete.symbol:
                     value, above = each.discrete.symbol(point * np.array([1, 1.01]))
                     slope = max((above - value) / (0.01 * point), 0)
                     line = slope * self._stiffness.entries + max(value - slope * point, 0) * jacobian.mass.entries

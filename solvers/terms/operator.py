@@ -10,7 +10,6 @@ from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import norm
-from nonlocalx.forms.assembly import product
 from nonlocalx.forms.evaluation import evaluated, sampled, scalar
 from nonlocalx.forms.integrals import Integral, slope
 from nonlocalx.forms.placeholders import ONLY_U, Applied
@@ -43,13 +42,16 @@ class NonlocalTerm(Term):
         units = map(ufl.as_vector, np.eye(unknown.count).tolist()) if unknown.w.ufl_shape else [ufl.as_ufl(1.0)]
         slopes = [scalar(unknown.derivative(applied.operand, unit)) for unit in units]
         self._slopes = {column: each for column, each in enumerate(slopes) if not isinstance(each, classes.Zero)}
-        self.is_linear = not integrals and not any(map(unknown.enters, slopes))
+        is_plain = not integrals and not any(map(unknown.enters, slopes))
+        self.is_linear = is_plain and self.operator.is_linear
         self._known = exterior.on(unknown.scalar_space, lambda: discrete().mat) if exterior else None
         self.discrete = discrete()
-        self.is_definite = self.is_linear and self.discrete.symbol is not None and list(self._slopes) == [applied.row]
-        self.is_monotone = self.discrete.symbol is not None and self.operand is unknown.w
+        has_energy = self.discrete.symbol is not None and self.operator.is_symmetric
+        self.is_definite = is_plain and has_energy and list(self._slopes) == [applied.row]
+        self.is_monotone = has_energy and self.operand is unknown.w
         self._names = [*components(unknown.w), *components(unknown.rate)]
         self._image, self._fixed = np.empty(0), np.flatnonzero(unknown.fixed)
+        self._linearised_at: np.ndarray | None = None
 
     def _at(self, expression: Expr, values: np.ndarray, rates: np.ndarray) -> np.ndarray:
         count = self.unknown.count
@@ -74,7 +76,7 @@ class NonlocalTerm(Term):
         unknown = self.unknown
         nodal = self._nodal(unknown.values, unknown.rates)
         is_zero = not norm(self._comm, nodal)
-        self._image = image = self._in_rows(np.zeros_like(nodal) if is_zero else self.discrete.times(nodal))
+        self._image = image = self._in_rows(np.zeros_like(nodal) if is_zero else self.discrete.image(nodal))
         if self._known:
             image += self._in_rows(self._known())
         image[self._fixed] = 0
@@ -82,6 +84,11 @@ class NonlocalTerm(Term):
 
     def linearise(self, jacobian: Jacobian, progress: Progress) -> None:
         unknown, weight = self.unknown, evaluated(self.weight)
+        if not self.operator.is_linear:
+            now = self._nodal(unknown.values, unknown.rates)
+            before, self._linearised_at = self._linearised_at, now
+            is_first = progress.direction is None or progress.is_exact or before is None
+            self.discrete.linearise(now, 0 * now if is_first else now - before)
         for column, each in self._slopes.items():
             slopes = self._at(each, unknown.values, unknown.rates)
             jacobian.couplings.append(Coupling(self.discrete, self.row, column, weight * slopes))
@@ -95,11 +102,11 @@ class NonlocalTerm(Term):
         fine = FineSpace(unknown.scalar_space, unknown.fixed[self._rows])
         at_rest = ufl.replace(self.operand, dict.fromkeys((unknown.w, unknown.rate), ufl.zero(unknown.w.ufl_shape)))
         operand, weight = fine.sampler(exact.of(self.operand) - at_rest), exact.of(self.weight)
-        matrix = operator.finer(fine.V, fine.fixed)
-        known = self.exterior.on(fine.V, lambda: matrix) if self.exterior else None
+        finer = operator.finer(fine.V, fine.fixed)
+        known = self.exterior.on(fine.V, lambda: finer.mat) if self.exterior else None
 
         def load() -> np.ndarray:
-            image = product(matrix, np.where(fine.fixed & (not operator.takes_values), 0.0, operand()))
+            image = finer.image(np.where(fine.fixed & (not operator.takes_values), 0.0, operand()))
             image = image + known() if known else image
             return evaluated(weight) * self._in_rows(fine.restricted(np.where(fine.fixed, 0.0, image)))
 

@@ -1,0 +1,95 @@
+"""A preconditioner for nonlocal operators whose strength and order vary from place to place."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from nonlocalx.operators.cells import Cells
+from nonlocalx.operators.nonlocal_operator import LocalSymbol, ShiftedInverse
+from nonlocalx.operators.shell import shell_matrix
+
+from .fractional import Pencil
+
+_SPACING = 60  # between the points at which the symbol is linearised
+_SAME_SHIFT = 2  # factors are kept until the shift has changed by more than this factor
+
+
+class Stiffnesses:
+    """For each node, the sums of its bonds' stiffnesses by their length, in octaves from the `shortest`."""
+
+    def __init__(self, cells: Cells) -> None:
+        self._cells, self.shortest = cells, float(cells.lengths.min())
+        octaves = math.log2(np.linalg.norm(np.ptp(cells.points, axis=0)) / self.shortest)
+        self.sums = np.zeros((cells.size, math.ceil(octaves) + 1))
+
+    def add(self, length: float, stiffnesses: np.ndarray) -> None:
+        self.sums[:, np.clip(round(math.log2(length / self.shortest)), 0, len(self.sums.T) - 1)] += stiffnesses
+
+    def symbol(self, absorption: np.ndarray, diagonal: np.ndarray) -> "BondSymbol":
+        """From this rank's terms of these sums, of the bonds to the exterior, and of the matrix's diagonal."""
+        whole = self._cells.comm.allreduce(np.column_stack([self.sums, absorption, diagonal]))
+        lengths = self.shortest * 2.0 ** np.arange(len(self.sums.T))
+        return BondSymbol(self._cells, lengths, np.maximum(whole[:, :-1], 0), whole[:, -1])
+
+
+class BondSymbol(LocalSymbol):
+    """A bond of length r resists a wave as 1 − cos ξr does. That is about x / (1 + x), with x = |ξ|² r² / 2d."""
+
+    def __init__(self, cells: Cells, lengths: np.ndarray, sums: np.ndarray, diagonal: np.ndarray) -> None:
+        masses = cells.masses
+        self.cells, self._squares, self._strengths = cells, lengths**2 / (2 * cells.dim), sums / masses[:, None]
+        self._diagonal, self.diagonal = diagonal, diagonal[cells.own]
+        self._mean = masses @ self._strengths / masses.sum()
+
+    def __call__(self, eigenvalues: np.ndarray) -> np.ndarray:
+        x = np.multiply.outer(eigenvalues, self._squares)
+        return x / (1 + x) @ self._mean[:-1] + self._mean[-1]
+
+    def whole_diagonal(self) -> np.ndarray:
+        return self._diagonal
+
+    def line(self, eigenvalue: float) -> tuple[np.ndarray, np.ndarray]:
+        x, dofs = eigenvalue * self._squares, self.cells.dofs
+        slopes = self._strengths[:, :-1] @ (self._squares / (1 + x) ** 2)
+        levels = self._strengths @ np.append(x / (1 + x), 1) ** 2
+        # The harmonic mean keeps a strong material out of the cells beside it.
+        return 1 / (1 / (slopes + 1e-200))[dofs].mean(axis=1), 1 / (1 / (levels + 1e-200))[dofs].mean(axis=1)
+
+    def own_line(self, eigenvalue: float) -> tuple[np.ndarray, np.ndarray]:
+        slopes, levels = self.line(eigenvalue)
+        return slopes[self.cells.own_cells], levels[self.cells.own_cells]
+
+
+class LocalInverse(ShiftedInverse):
+    """Σ (α_j K + (β_j + shift) M)⁻¹, over a few tangent lines α_j λ + β_j of each cell's symbol.
+
+    At each frequency the lowest line is nearly right, and the others give less.
+    """
+
+    def __init__(self, symbol: BondSymbol) -> None:
+        self._solves = solves = _LineSolves(symbol)
+        super().__init__(lambda shift: shell_matrix(symbol.cells, lambda x, transpose: solves(x, shift())))
+
+    def follow(self, symbol: BondSymbol) -> None:
+        """Serve another symbol on the same cells."""
+        self._solves.symbol, self._solves.shift = symbol, math.nan
+
+
+class _LineSolves:
+    def __init__(self, symbol: BondSymbol) -> None:
+        self.symbol, self.shift = symbol, math.nan
+
+    @cached_property
+    def _pencil(self) -> Pencil:
+        return Pencil(self.symbol.cells)
+
+    def __call__(self, x: np.ndarray, shift: float) -> np.ndarray:
+        pencil, comm = self._pencil, self.symbol.cells.comm
+        if not self.shift / _SAME_SHIFT <= shift <= self.shift * _SAME_SHIFT:
+            count = math.ceil(math.log(pencil.highest / pencil.lowest) / math.log(_SPACING))
+            points = np.geomspace(pencil.lowest / 2, 2 * pencil.highest, 2 * count + 1)[1::2]
+            lines = map(self.symbol.line, points[comm.rank :: comm.size])
+            self._factors = [pencil.factorised(pencil.weighted(slopes, levels + shift)) for slopes, levels in lines]
+            self.shift = shift
+        return pencil.solved(x, [(1.0, each) for each in self._factors])
