@@ -13,6 +13,8 @@ from petsc4py import PETSc
 
 from nonlocalx.forms.assembly import multiplier, product
 
+from .cells import Cells
+
 NOT_IN_A_CHANNEL = (
     "domain.periodic: the integral fractional Laplacian, kernels and exterior data have no meaning if only some "
     'directions are joined; join all or none, or use definition = "spectral"'
@@ -45,20 +47,21 @@ class ShiftedInverse:
 
 
 class LocalSymbol(ABC):
-    """A symbol that varies from cell to cell. Called, it gives its mean.
+    """A symbol that varies from cell to cell, or is not real. Called, it gives the mean of its real part.
 
     Attributes:
-        diagonal: The matrix's, for the unknowns that this rank owns.
+        diagonal: The matrix's, or about that, for all unknowns.
     """
 
+    cells: Cells
     diagonal: np.ndarray
 
     @abstractmethod
     def __call__(self, eigenvalues: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def own_line(self, eigenvalue: float) -> tuple[np.ndarray, np.ndarray]:
-        """For each cell that this rank owns, the α and β of its tangent αλ + β at this eigenvalue."""
+    def line(self, eigenvalue: float) -> np.ndarray:
+        """For each of the `cells`, the α, β and c with which −αΔ + β + c ∂ₓ is tangent to it at this eigenvalue."""
 
 
 @dataclass
@@ -70,7 +73,7 @@ class Discrete:
             equivalent to M symbol(M⁻¹K), with the mass and stiffness matrices.
         inverse: With a symbol, makes the operator's preconditioner.
         mass: The product with M on the values that this rank owns, if the operator has it without an assembly.
-        local: The symbol, if it varies from place to place.
+        local: The symbol, if it is no plain function.
     """
 
     mat: PETSc.Mat

@@ -10,7 +10,7 @@ operator's far field where they are not.
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -28,11 +28,11 @@ from .radial.operator import RadialOperator
 from .shell import Product, shell_matrix
 
 if TYPE_CHECKING:
-    from .hmatrix.cluster_tree import ClusterTree
     from .hmatrix.h2 import H2Matrix
     from .quadrature.pairs import Pieces
     from .quadrature.power_kernel import GradientKernel
 
+_BOUND = 10  # the rules' bounds on their errors are too high by more than this
 _DEPTH = 1e-12  # of a cell: nearer than this, k is taken for a power
 
 type Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -70,9 +70,9 @@ class RegionalOperator(NonlocalOperator):
 
 def _product(cells: Cells, whole: FractionalLaplacian | RadialOperator) -> Product:
     h2, kernel = whole.compressed(cells)
-    gradient, tree, (facets, owners, normals) = cells.gradient(h2.order), h2.tree, cells.boundary
+    gradient, (facets, owners, normals) = cells.gradient(h2.order), cells.boundary
     with failing_together(cells.comm):
-        near = _assembled(cells.size, _near_entries(cells, tree, h2.near, kernel, whole.tolerance))
+        near = _near_field(cells, h2, kernel, _BOUND * whole.tolerance)
 
     # Continued by zero, u has the gradient −u n on the boundary, whose moments join those of the cells.
     is_own = h2.far.is_own(owners)
@@ -80,14 +80,14 @@ def _product(cells: Cells, whole: FractionalLaplacian | RadialOperator) -> Produ
     leaves, moments = h2.far.moments(facets, owners, lambda basis: basis)
     places = np.arange(math.prod(h2.far.shape)).reshape(h2.far.shape)[leaves]
     entries = places[:, None], facets.dofs[:, :, None, None], -normals[:, None, :, None] * moments[:, :, None]
-    edge = _assembled(cells.size, iter([entries]), math.prod(h2.far.shape)).tocoo()
+    edge = _assembled([entries], math.prod(h2.far.shape), cells.size)
 
     def continued(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fields = (edge @ x).reshape(h2.far.shape)
         image = h2((gradient @ x).reshape(cells.dim, -1), False, fields).ravel() @ gradient
         return image + fields.ravel() @ edge, fields
 
-    near -= _assembled(cells.size, _exterior_entries(cells, h2, continued(np.ones(cells.size))[1]))
+    near -= _assembled(_exterior_entries(cells, h2, continued(np.ones(cells.size))[1]), cells.size, cells.size)
 
     def product(x: np.ndarray, transpose: bool) -> np.ndarray:
         x = x - x.mean()  # a constant has no image, and would only bring rounding
@@ -110,36 +110,35 @@ def _exterior_entries(cells: Cells, h2: "H2Matrix", field: np.ndarray) -> Iterat
         yield cells.dofs[members, :, None], cells.dofs[members, None], values + values.swapaxes(1, 2)
 
 
-def _near_entries(
-    cells: Cells, tree: "ClusterTree", near: np.ndarray, kernel: "GradientKernel", tolerance: float
-) -> Iterator[Entries]:
+def _near_field(cells: Cells, h2: "H2Matrix", kernel: "GradientKernel", accuracy: float) -> sparse.csr_array:
+    """This rank's term of the two boundary integrals, for the facets and the cells that are near."""
     from .hmatrix.cluster_tree import ranges
     from .quadrature.pairs import pieces
 
-    (facets, owners, normals), comm = cells.boundary, cells.comm
-    near = np.unique(np.vstack([near, near[:, ::-1]]), axis=0)
+    (facets, owners, normals), comm, tree = cells.boundary, cells.comm, h2.tree
+    near = np.unique(np.vstack([h2.near, h2.near[:, ::-1]]), axis=0)
     own = np.arange(comm.rank, len(owners), comm.size)
-    leaves = tree.leaf_of(owners[own])
-    first, last = np.searchsorted(near[:, 0], leaves), np.searchsorted(near[:, 0], leaves, side="right")
+    first, last = (np.searchsorted(near[:, 0], tree.leaf_of(owners[own]), side) for side in ("left", "right"))
     boxes = near[ranges(first, last - first), 1]
-    sizes = (tree.stop - tree.start)[boxes]
-    facet, cell = own.repeat(last - first).repeat(sizes), tree.order[tree.members(boxes)]
+    facet, cell = own.repeat(last - first).repeat((tree.stop - tree.start)[boxes]), tree.order[tree.members(boxes)]
 
-    for each in pieces(cells.simplices[cell], facets[facet], tolerance, kernel.horizon):
-        members, outward = cell[each.pairs], normals[facet[each.pairs]]
-        slopes = np.einsum("icj,ci->cj", cells.slopes[:, members, 0], outward)
-        values = slopes[:, :, None] * (_weights(each, kernel, 1) @ each.differences.T)[:, None]
-        yield cells.dofs[members, :, None], each.dofs[:, None], values
-        yield each.dofs[:, None], cells.dofs[members, :, None], values
+    def against_gradients() -> Iterator[Entries]:
+        """∫∫ k n δv, in the row of each component of the gradient in each cell."""
+        for each in pieces(cells.simplices[cell], facets[facet], accuracy, kernel.horizon):
+            rows = cell[each.pairs] + len(cells) * np.arange(cells.dim)[:, None]
+            values = normals[facet[each.pairs]].T[:, :, None] * (_weights(each, kernel, 1) @ each.differences.T)
+            yield rows[:, :, None], each.dofs, values
 
-    by_owner = sparse.csr_array(
-        (np.ones(len(owners)), (owners, np.arange(len(owners)))), shape=(len(cells), len(owners))
-    )
-    pair, other = by_owner[cell].nonzero()
-    for each in pieces(facets[facet[pair]], facets[other], tolerance, kernel.horizon):
-        cosines = (normals[facet[pair[each.pairs]]] * normals[other[each.pairs]]).sum(axis=1)
-        weights, differences = -cosines[:, None] / 2 * _weights(each, kernel, 2), each.differences
-        yield each.dofs[:, :, None], each.dofs[:, None], (weights[:, None] * differences) @ differences.T
+    def between_facets() -> Iterator[Entries]:
+        places = owners, np.arange(len(owners))
+        pair, b = sparse.csr_array((np.ones(len(owners)), places), shape=(len(cells), len(owners)))[cell].nonzero()
+        cosines = (normals[a := facet[pair]] * normals[b]).sum(axis=1)
+        for each in pieces(facets[a], facets[b], accuracy, kernel.horizon):
+            weights = -cosines[each.pairs, None, None] / 2 * _weights(each, kernel, 2)[:, None]
+            yield each.dofs[:, :, None], each.dofs[:, None], (weights * each.differences) @ each.differences.T
+
+    mixed = cells.gradient().T.tocsr() @ _assembled(against_gradients(), cells.dim * len(cells), cells.size).tocsr()
+    return mixed + mixed.T + _assembled(between_facets(), cells.size, cells.size)
 
 
 def _weights(pieces: "Pieces", kernel: "GradientKernel", differences: int) -> np.ndarray:
@@ -156,10 +155,10 @@ def _weights(pieces: "Pieces", kernel: "GradientKernel", differences: int) -> np
 
     # Near the limit s = 1 the integrand is hardly integrable, and the power that k is at the end must be added.
     rest = along(top * low) / (power + kernel.beta)
-    return pieces.weights * (RayRule(1 / 16, 32, False)(along, low, pieces.shared - 1, top) + rest)
+    return pieces.weights * (RayRule(1 / 16, 32, 0)(along, low, pieces.shared - 1, top) + rest)
 
 
-def _assembled(size: int, parts: Iterator[Entries], height: int | None = None) -> sparse.csr_array:
+def _assembled(parts: Iterable[Entries], *shape: int) -> sparse.coo_array:
     flat = [np.zeros((3, 0), dtype=int), *([each.ravel() for each in np.broadcast_arrays(*part)] for part in parts)]
     rows, columns, values = map(np.concatenate, zip(*flat, strict=True))
-    return sparse.csr_array((values.astype(float), (rows, columns)), shape=(height or size, size))
+    return sparse.coo_array((values, (rows, columns)), shape=shape, dtype=float)

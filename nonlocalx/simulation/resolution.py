@@ -51,7 +51,7 @@ class Resolution:
         """Give notice, once, of oscillations at a jump or a layer, or of a steady solution that only the mesh has."""
         if self._is_told or not (fields := self._fields(u)):
             return
-        if message := self._about_jump(fields) or self._about_mesh(fields, u):
+        if message := self._about_jump(fields) or self._about_skew(fields) or self._about_mesh(fields, u):
             notice(self._problem.comm, message)
             self._is_told = True
 
@@ -62,11 +62,22 @@ class Resolution:
             if getattr(term.operator, "kernel", None) is None or term.discrete.symbol is None:
                 continue
             finest = greatest(comm, system.unknown.node_masses ** (-2 / self._problem.mesh.topology.dim))
-            short, shorter = term.discrete.symbol(finest * np.array([1, 100]))
+            short, shorter = term.discrete.symbol(finest * np.array([0.1, 1] if term.discrete.local else [1, 100]))
             if shorter < _BOUNDED * short and greatest(comm, self._roughness.variations(fields[term.row])) > _JUMP:
                 return (
                     "under this integrable model.kernel u jumps, as it may at the boundary; the nodes beside the jump "
                     "overshoot on any mesh, so do not trust min and max"
+                )
+        return None
+
+    def _about_skew(self, fields: list[np.ndarray]) -> str | None:
+        """A skewed operator drifts, and piles u up against one end, as convection does."""
+        for term in self._problem.system.operators:
+            is_waving = not term.operator.is_symmetric and self._roughness.waves(fields[term.row], _WAVE).any()
+            if anywhere(self._problem.comm, is_waving):
+                return (
+                    "under this model.skew u is too steep for the mesh, as it is at the end that it drifts to, and "
+                    "oscillates; do not trust min and max, or use more grading"
                 )
         return None
 

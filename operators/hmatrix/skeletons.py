@@ -10,7 +10,9 @@ from collections.abc import Callable, Iterator
 from mpi4py import MPI
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+
+from nonlocalx.operators.compiled import compiled
 
 from .cluster_tree import ClusterTree, ranges
 from .h2 import block_product
@@ -138,8 +140,42 @@ def _decomposed(samples: np.ndarray, further: np.ndarray, tolerance: float) -> t
 
 
 def _interpolative(block: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    R, order = linalg.qr(block.T, mode="r", pivoting=True, check_finite=False)
-    rank = int((abs(R.diagonal()) > tolerance * abs(R[0, 0])).sum())
-    combination = np.empty((len(block), rank))
-    combination[order] = linalg.solve_triangular(R[:rank, :rank], R[:rank], check_finite=False).T
-    return order[:rank], combination
+    kept, factor = _pivoted(np.array(block, order="C"), tolerance)
+    return kept, _over_triangle(factor, kept).T
+
+
+@compiled
+def _pivoted(rows: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gram–Schmidt on the longest row that is left. Unlike LAPACK's pivoted QR, it stops at the tolerance."""
+    count, width = rows.shape
+    kept, factor, unit = np.empty(count, np.int64), np.zeros((count, count)), np.empty(width)
+    squares = (rows * rows).sum(axis=1)
+    least, rank = tolerance**2 * squares.max(), 0
+    while rank < count and squares.max() > least:
+        kept[rank] = pivot = squares.argmax()
+        for k in range(width):
+            unit[k] = rows[pivot, k] / np.sqrt(squares[pivot])
+        for i in range(count):
+            if squares[i] > 0:
+                along, square = 0.0, 0.0
+                for k in range(width):
+                    along += rows[i, k] * unit[k]
+                for k in range(width):
+                    rows[i, k] -= along * unit[k]
+                    square += rows[i, k] ** 2
+                factor[rank, i], squares[i] = along, square
+        squares[pivot], rank = 0, rank + 1
+    return kept[:rank], factor[:rank]
+
+
+@compiled
+def _over_triangle(factor: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """The factor, solved with its own columns of the rows that were kept."""
+    result = factor.copy()
+    for a in range(len(kept) - 1, -1, -1):
+        for b in range(a + 1, len(kept)):
+            for i in range(factor.shape[1]):
+                result[a, i] -= factor[a, kept[b]] * result[b, i]
+        for i in range(factor.shape[1]):
+            result[a, i] /= factor[a, kept[a]]
+    return result

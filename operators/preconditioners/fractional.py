@@ -79,9 +79,11 @@ class Pencil:
         order = _petsc(pattern).getOrdering(ordering)[0].getIndices()
         self._free = order[~cells.fixed[order]]
 
-    def weighted(self, slopes: np.ndarray | complex, levels: np.ndarray | complex) -> sparse.csr_array:
-        """αK + βM, with numbers or with an α and a β for each cell."""
+    def weighted(self, slopes: np.ndarray | complex, levels: np.ndarray | complex, drifts: np.ndarray | None = None) -> sparse.csr_array:
+        """αK + βM, with numbers or with an α and a β for each cell; and in 1D, the matrix of c ∂ₓ."""
         entries = np.reshape(slopes, (-1, 1, 1)) * self._stiffness + np.reshape(levels, (-1, 1, 1)) * self._mass
+        if drifts is not None and self._dim == 1:
+            entries += drifts[:, None, None] * np.array([-0.5, 0.5])
         matrix = sparse.csr_array((entries.ravel(), self._places))[self._free][:, self._free]
         matrix.sort_indices()
         return matrix

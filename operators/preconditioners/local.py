@@ -1,4 +1,4 @@
-"""A preconditioner for nonlocal operators whose strength and order vary from place to place."""
+"""A preconditioner for nonlocal operators that are no plain function of the Laplacian."""
 
 import math
 from functools import cached_property
@@ -12,6 +12,7 @@ from nonlocalx.operators.shell import shell_matrix
 from .fractional import Pencil
 
 _SPACING = 60  # between the points at which the symbol is linearised
+_SHORTEST = 12  # the eigenvalue of the shortest wave on cells of size 1
 _SAME_SHIFT = 2  # factors are kept until the shift has changed by more than this factor
 
 
@@ -39,26 +40,22 @@ class BondSymbol(LocalSymbol):
     def __init__(self, cells: Cells, lengths: np.ndarray, sums: np.ndarray, diagonal: np.ndarray) -> None:
         masses = cells.masses
         self.cells, self._squares, self._strengths = cells, lengths**2 / (2 * cells.dim), sums / masses[:, None]
-        self._diagonal, self.diagonal = diagonal, diagonal[cells.own]
+        self.diagonal = diagonal
         self._mean = masses @ self._strengths / masses.sum()
 
     def __call__(self, eigenvalues: np.ndarray) -> np.ndarray:
         x = np.multiply.outer(eigenvalues, self._squares)
         return x / (1 + x) @ self._mean[:-1] + self._mean[-1]
 
-    def whole_diagonal(self) -> np.ndarray:
-        return self._diagonal
-
-    def line(self, eigenvalue: float) -> tuple[np.ndarray, np.ndarray]:
-        x, dofs = eigenvalue * self._squares, self.cells.dofs
+    def line(self, eigenvalue: float) -> np.ndarray:
+        x = eigenvalue * self._squares
         slopes = self._strengths[:, :-1] @ (self._squares / (1 + x) ** 2)
         levels = self._strengths @ np.append(x / (1 + x), 1) ** 2
         # The harmonic mean keeps a strong material out of the cells beside it.
-        return 1 / (1 / (slopes + 1e-200))[dofs].mean(axis=1), 1 / (1 / (levels + 1e-200))[dofs].mean(axis=1)
-
-    def own_line(self, eigenvalue: float) -> tuple[np.ndarray, np.ndarray]:
-        slopes, levels = self.line(eigenvalue)
-        return slopes[self.cells.own_cells], levels[self.cells.own_cells]
+        means = [1 / (1 / (each + 1e-200))[self.cells.dofs].mean(axis=1) for each in (slopes, levels)]
+        # Cells too large for such waves would count once for each line that is beyond them.
+        beyond = np.maximum(eigenvalue * self.cells.volumes ** (2 / self.cells.dim) / _SHORTEST, 1)
+        return np.column_stack([means[0], means[1] * beyond, np.zeros(len(self.cells))])
 
 
 class LocalInverse(ShiftedInverse):
@@ -67,17 +64,17 @@ class LocalInverse(ShiftedInverse):
     At each frequency the lowest line is nearly right, and the others give less.
     """
 
-    def __init__(self, symbol: BondSymbol) -> None:
+    def __init__(self, symbol: LocalSymbol) -> None:
         self._solves = solves = _LineSolves(symbol)
         super().__init__(lambda shift: shell_matrix(symbol.cells, lambda x, transpose: solves(x, shift())))
 
-    def follow(self, symbol: BondSymbol) -> None:
+    def follow(self, symbol: LocalSymbol) -> None:
         """Serve another symbol on the same cells."""
         self._solves.symbol, self._solves.shift = symbol, math.nan
 
 
 class _LineSolves:
-    def __init__(self, symbol: BondSymbol) -> None:
+    def __init__(self, symbol: LocalSymbol) -> None:
         self.symbol, self.shift = symbol, math.nan
 
     @cached_property
@@ -90,6 +87,6 @@ class _LineSolves:
             count = math.ceil(math.log(pencil.highest / pencil.lowest) / math.log(_SPACING))
             points = np.geomspace(pencil.lowest / 2, 2 * pencil.highest, 2 * count + 1)[1::2]
             lines = map(self.symbol.line, points[comm.rank :: comm.size])
-            self._factors = [pencil.factorised(pencil.weighted(slopes, levels + shift)) for slopes, levels in lines]
+            self._factors = [pencil.factorised(pencil.weighted(*(line + (0, shift, 0)).T)) for line in lines]
             self.shift = shift
         return pencil.solved(x, [(1.0, each) for each in self._factors])

@@ -1,6 +1,5 @@
 """Integrals along rays, of functions that behave as an unknown power at the far or the near end."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,36 +15,39 @@ type Integrand = Callable[[np.ndarray], np.ndarray]
 
 
 class RayRule(NamedTuple):
-    """Gauss's rule with `count` points in the variable ξ^rate."""
+    """Gauss's rule with `count` points in the variable ξ^rate. Unless `tail` is 0, f is continued to ξ = 0 as a
+    power, which is measured, but is at least that.
+    """
 
     rate: float
     count: int
-    has_tail: bool
+    tail: float
 
     def __call__(self, f: Integrand, low: np.ndarray, power: int = 0, top: np.ndarray | float = 1.0) -> np.ndarray:
-        """∫ f(ξ) (1 − ξ)^power dξ / ξ from low · top to top. If it `has_tail`, from 0, with f continued as a power."""
+        """∫ f(ξ) (1 − ξ)^power dξ / ξ from low · top to top."""
         (_, nodes), weights = simplex_rule(2, 2 * self.count - 1)
         column, start = (-1, *[1] * low.ndim), low**self.rate
         v = start + (1 - start) * nodes.reshape(column)
         xi = top * v ** (1 / self.rate)
         result = (f(xi) * ((1 - xi) ** power * weights.reshape(column) / v)).sum(axis=0) * (1 - start) / self.rate
-        if not self.has_tail:
+        if not self.tail:
             return result
         end, before = f(top * low * np.reshape([1, 2], column))
         with np.errstate(all="ignore"):
-            return result + np.where(end > 0, end * math.log(2) / np.log(np.maximum(before / end, 1)), 0)
+            return result + end / np.fmax(np.log2(before / end), self.tail)
 
 
-def cheapest_rule(integrate: Callable[[RayRule], np.ndarray], accuracy: float, *, is_endless: bool) -> RayRule:
+def cheapest_rule(integrate: Callable[[RayRule], np.ndarray], accuracy: float, tail: float) -> RayRule:
     """The shortest that has this mean relative error on a sample of rays; or else the best."""
-    exact = integrate(RayRule(1 / 16, 160, is_endless))
+    exact = integrate(RayRule(1 / 16, 160, tail))
 
     def error(rule: RayRule) -> float:
         return float(np.mean(abs(integrate(rule) - exact) / (exact + 1e-9 * np.median(exact) + 1e-300)))
 
-    has_tail = is_endless and not error(RayRule(1 / 16, 160, False)) < accuracy / 10
+    if error(RayRule(1 / 16, 160, 0)) < accuracy / 10:
+        tail = 0
     for count in _COUNTS:
-        least, rule = min((error(rule := RayRule(rate, count, has_tail)), rule) for rate in _RATES)
+        least, rule = min((error(rule := RayRule(rate, count, tail)), rule) for rate in _RATES)
         if least < accuracy:
             break
     return rule

@@ -46,6 +46,7 @@ class PairKernel:
                 f"model.kernel is too singular: it grows as r^{-powers.max():.4g} near "
                 f"{place(centres[powers.argmax()])}; in {self._dim}D use a power above {-self._dim - p:g}"
             )
+        self._decay = 0.0  # the least power with which γ r^d falls at infinity
         self._far = self._examine_tails(centres[others].T)
 
     def __call__(self, x: np.ndarray, y: np.ndarray, r: np.ndarray) -> np.ndarray:
@@ -88,7 +89,7 @@ class PairKernel:
             self._rules[key] = cheapest_rule(
                 lambda rule: rule(partial(self._inner, *sample), np.array([_DEPTH]), pieces.shared - 1),
                 self.accuracy / 30,
-                is_endless=True,
+                _MARGIN / 2,
             )
         rays, top = (pieces.centre, x, z, r, power, is_outer), reach if self.horizon < math.inf else 1.0
         along = self._rules[key](partial(self._inner, *rays), np.array([[_DEPTH]]), pieces.shared - 1, top)
@@ -136,8 +137,8 @@ class PairKernel:
         y, r = x + (y - x) * np.minimum(self._far / 2 / r, 1), np.minimum(r, self._far / 2)
         return cheapest_rule(
             lambda rule: rule(partial(self._outer, x, y, r), r / self._far),
-            self.accuracy / 30,
-            is_endless=self.horizon == math.inf,
+            self.accuracy / 3,
+            self._decay / 2,
         )
 
     def _unchecked(self, x: np.ndarray, y: np.ndarray, r: np.ndarray) -> np.ndarray:
@@ -201,4 +202,5 @@ class PairKernel:
                 f"model.kernel is not integrable at infinity; in {self._dim}D make it fall faster than r^-{self._dim} "
                 'in every direction, or set model.horizon, or definition = "regional"'
             )
+        self._decay = float(np.fmin.reduce(-slopes[:, -1], initial=100))
         return 2 * max(2 * self._diameter, radii[1:][is_changing].max(initial=0))

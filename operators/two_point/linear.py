@@ -17,7 +17,7 @@ from .kernel import PairKernel
 from .points import distances, interpolation
 
 _REACH = 4  # radii of a cell: beyond them a plain rule has its accuracy
-_FACETS = 12  # a box's skeleton is fitted to so many of those in its far field, and as many of its parent's
+_FACETS = 6  # a box's skeleton is fitted to so many of those in its far field, and as many of its parent's
 _ROUGH = (
     "model.kernel jumps or oscillates with the distance, so it cannot be compressed",
     "give a cut-off as model.horizon",
@@ -53,7 +53,7 @@ def linear_operator(cells: Cells, kernel: PairKernel) -> Discrete:
 
     graph.add_by_length(cells.points, stiffnesses.shortest, stiffnesses.sums)
     local = stiffnesses.symbol(graph.absorption, graph.diagonal + sums)
-    return Discrete(shell_matrix(cells, product, local.whole_diagonal), local, lambda: LocalInverse(local), local=local)
+    return Discrete(shell_matrix(cells, product, lambda: local.diagonal), local, lambda: LocalInverse(local), local=local)
 
 
 def _far_field(

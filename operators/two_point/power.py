@@ -19,14 +19,16 @@ from .graph import Bonds, Graph
 from .kernel import PairKernel
 
 _REACH = {1: 60, 2: 6}  # radii of a cell: beyond them, bonds between the nodes will do
-_FLAT = 1e-6  # of the mean slope: |t|^(p−2) is taken as (t² + this²)^(p/2−1), which keeps the Jacobian finite
+_FLATTEST = {1: 1e-6, 2: 1e-4}  # see `PowerOperator`; under these, the Jacobian for p = 1.2 is too rough to solve with
+_RAISED, _LOWERED = 0.1, 1.0  # see `_to_tangents`
 UNCOMPRESSED = "model.p: the p-Laplacian cannot be compressed", "set a shorter model.horizon"
 
 
 class PowerOperator(Discrete):
     """Its matrix, symbol and preconditioner are those of the Jacobian, as it was last linearised.
 
-    It is homogeneous, so it works on u over its range, and nothing overflows.
+    It is homogeneous, so it works on u over its range, and nothing overflows. |t|^(p−2) is taken as
+    (t² + ε²)^(p/2−1), where ε is the difference that the mean slope would give, times the quadrature's accuracy.
     """
 
     def __init__(self, cells: Cells, kernel: PairKernel) -> None:
@@ -38,6 +40,7 @@ class PowerOperator(Discrete):
         if kernel.reaches_out:
             self._bonds.append(interactions.points.bonds(interactions.outer))
         self._width = float(np.ptp(cells.points, axis=0).max())
+        self._flat = max(kernel.accuracy, _FLATTEST[cells.dim])
         # A bond between nodes carries the energy that its cells have under a unit slope.
         self._edges = edges = interactions.edges
         _divide_by_lengths(edges.indptr, edges.indices, cells.points, kernel.p, edges.data)
@@ -48,7 +51,7 @@ class PowerOperator(Discrete):
             return sum(graph @ (x * is_free) for graph in state.graphs)
 
         def diagonal() -> np.ndarray:
-            return state.local.whole_diagonal()
+            return state.local.diagonal
 
         self._linearise(np.zeros(cells.size), np.zeros(cells.size))
         inverse = LocalInverse(state.local)
@@ -68,7 +71,7 @@ class PowerOperator(Discrete):
         image, scale = np.zeros_like(u), np.ptp(u)
         if not 0 < scale < np.inf:
             return image + scale
-        u, flat, edges = (u - u.min() * (not self._cells.fixed.any())) / scale, _FLAT / self._width, self._edges
+        u, flat, edges = u / scale, self._flat / self._width, self._edges
         for dofs, differences, weights, lengths in self._bonds:
             forces = u[dofs] @ differences
             _to_forces(forces, weights, flat * lengths, self._p)
@@ -79,7 +82,7 @@ class PowerOperator(Discrete):
     def _linearise(self, u: np.ndarray, change: np.ndarray) -> None:
         """A constant has no Jacobian. It gets that of unit slopes, which gives a first step the right shape."""
         cells, edges, p, scale = self._cells, self._edges, self._p, np.ptp(u)
-        flat, scale = (_FLAT if scale else 1) / self._width, scale or 1.0
+        flat, scale = (self._flat if scale else 1) / self._width, scale or 1.0
         u, change, factor = u / scale, change / scale, np.float64(scale) ** (p - 2)
 
         def tangents() -> Iterator[Bonds]:
@@ -133,9 +136,6 @@ def _to_tangents(
     for i in range(rows):
         for q in range(width):
             t[i, q] *= powers[i * width + q]
-
-
-_RAISED, _LOWERED = 0.1, 1.0
 
 
 @compiled

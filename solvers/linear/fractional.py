@@ -107,15 +107,14 @@ class Additive(Preconditioner):
     @cached_property
     def _weighted(self) -> tuple[fem.Function, fem.Form]:
         u, v, mesh = ufl.TrialFunction(self._V), ufl.TestFunction(self._V), self._V.mesh
-        weights = fem.Function(fem.functionspace(mesh, ("DG", 0, (2,))))
-        form = (weights[0] * ufl.inner(ufl.grad(u), ufl.grad(v)) + weights[1] * ufl.inner(u, v)) * ufl.dx
-        return weights, compiled_form(form, mesh)
+        weights = fem.Function(fem.functionspace(mesh, ("DG", 0, (3,))))
+        form = weights[0] * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(weights[1] * u + weights[2] * u.dx(0), v)
+        return weights, compiled_form(form * ufl.dx, mesh)
 
-    def _varying(self, slopes: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """The entries of αK + βM, with an α and a β for each owned cell."""
+    def _varying(self, lines: np.ndarray) -> np.ndarray:
+        """The entries of a `LocalSymbol`'s line in each owned cell."""
         weights, form = self._weighted
-        places = weights.function_space.dofmap.list[: len(slopes), 0]
-        weights.x.array.reshape(-1, 2)[places] = np.column_stack([slopes, levels])
+        weights.x.array.reshape(-1, 3)[weights.function_space.dofmap.list[: len(lines), 0]] = lines
         return self._jacobian.assembled(form).entries
 
     @cached_property
@@ -140,8 +139,8 @@ class Additive(Preconditioner):
         for point, matrix, _ in self._members:
             entries = local.copy()
             for each in jacobian.couplings:
-                if each.discrete.local:
-                    line = self._varying(*each.discrete.local.own_line(point))
+                if varying := each.discrete.local:
+                    line = self._varying(varying.line(point)[varying.cells.own_cells])
                     sparse.add_block(entries, each.row, each.column, line, each.factor)
                 elif each.discrete.symbol:
                     value, above = each.discrete.symbol(point * np.array([1, 1.01]))

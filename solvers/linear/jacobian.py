@@ -163,8 +163,8 @@ class Jacobian:
         """About the operator's diagonal. One without a symbol is of lower order than the local terms."""
         if coupling.discrete.symbol is None:
             return 0.0
-        if coupling.discrete.local:
-            return coupling.discrete.local.diagonal
+        if local := coupling.discrete.local:
+            return local.diagonal[local.cells.own]
         if (key := (id(coupling.discrete), coupling.row)) not in self._diagonals:
             masses = self.unknown.node_masses[coupling.row :: self.unknown.count]
             dim = self.unknown.V.mesh.topology.dim
