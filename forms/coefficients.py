@@ -9,21 +9,24 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
 from nonlocalx.core.checks import number
 from nonlocalx.core.errors import InputError
-from nonlocalx.core.formula import INTEGRALS, Formula, Tree
+from nonlocalx.core.formula import INTEGRALS, OFFSETS, Formula, Tree
 from nonlocalx.core.parameters import Parameters
 
 from . import functions
 from .callables import called, check_parameters, parameter_names
+from .convolutions import Convolution, Kernel, Unplaced
 from .dialects import from_callable
 from .evaluation import evaluated as evaluated
 from .evaluation import expanded as expanded
+from .evaluation import sampled
 from .foreign import on_mesh
 from .integrals import Integral
-from .measured import Measured, lowered
+from .measured import DataClock, Measured, lowered
 from .nodal import Nodal
 from .pointwise import TIMELESS, Pointwise
 from .regions import Region
@@ -151,6 +154,39 @@ def in_state(key: str, value: Any, V: fem.FunctionSpace, t: Expr, u: Expr, *, is
     return _expression(key, value, V.mesh, {"t": t, "u": u}, degree=V.ufl_element().degree)
 
 
+def kernel_of(key: str, given: Any, mesh: Mesh) -> Kernel:
+    """A convolution's kernel, from a number, a formula in the offset, or a numpy callable of it."""
+    if _is_callable(given):
+        return Kernel(object(), key, given)
+    if isinstance(given, Expr):
+        raise InputError(f'{key}: the kernel of convolution is a formula such as "exp(-r^2)" or a callable, not UFL')
+    formula = given if isinstance(given, Formula) else checked(key, given, OFFSETS)
+    x, r = ufl.SpatialCoordinate(mesh), fem.Constant(mesh, 0.0)
+    k = _expression(key, formula, mesh, {"r": r})
+
+    def function(offsets: np.ndarray) -> np.ndarray:
+        lengths = np.sqrt(np.einsum("ap,ap->p", offsets, offsets))
+        return sampled(k, {r: lengths, **dict(zip(x, offsets, strict=True))})
+
+    return Kernel(getattr(formula, "tree", formula), key, function)
+
+
+def placed[T: (Expr, ufl.Form)](key: str, source: T, V: fem.FunctionSpace) -> T:
+    """With its convolutions as functions in V."""
+    found = {}
+    for each in sorted(extract_type(source, Unplaced), key=Unplaced.count):
+        operand = on_mesh(key, each.operand, V.mesh, degree=V.ufl_element().degree)
+        found[each] = Convolution(V, kernel_of(key, each.kernel, V.mesh), operand)
+    return ufl.replace(source, found) if found else source
+
+
+def _convolution_space(key: str, variables: dict[str, Expr]) -> fem.FunctionSpace:
+    """The scalar space of the problem whose clock is t."""
+    if "u" not in variables or not (clocks := extract_type(variables["t"], DataClock)):
+        raise InputError(f"{key} takes no convolution; put it in a coefficient that gets u, such as model.reaction")
+    return clocks.pop().space
+
+
 def _is_callable(value: Coefficient) -> TypeGuard[Callable[..., Any]]:
     return callable(value) and not isinstance(value, Expr | Sampled)
 
@@ -161,6 +197,8 @@ def _expression(key: str, value: Any, mesh: Mesh, variables: dict[str, Expr], *,
             value = ufl.conditional(value, 1.0, 0.0)
         if value.ufl_shape:
             raise InputError(f"{key} is not a scalar, but has the shape {value.ufl_shape}; a coordinate is x[0], not x")
+        if extract_type(value, Unplaced):
+            value = placed(key, value, _convolution_space(key, variables))
         return on_mesh(key, value, mesh, degree=degree)
     if not isinstance(value, Formula):
         return fem.Constant(mesh, float(value))
@@ -180,6 +218,11 @@ def _expression(key: str, value: Any, mesh: Mesh, variables: dict[str, Expr], *,
         return Integral(mesh, lower(tree))
 
     @cache
+    def convolution(kernel: Tree, operand: Tree) -> Expr:
+        V = _convolution_space(value.key, variables)
+        return Convolution(V, kernel_of(value.key, value.part(kernel), mesh), lower(operand))
+
+    @cache
     def region(name: str) -> Expr:
         return Region(value.key, mesh, name)
 
@@ -196,6 +239,8 @@ def _expression(key: str, value: Any, mesh: Mesh, variables: dict[str, Expr], *,
                 return lowered(f"parameters.{name}", value.data[name], mesh, variables["t"], allowed, value.key)
             case ("integral", integrand):
                 return integral(integrand)
+            case ("convolution", kernel, operand):
+                return convolution(kernel, operand)
             case ("region", name):
                 return region(name)
             case ("^", base, float(power)) if power in range(1, 9):

@@ -34,7 +34,7 @@ class DataClock(Clock):
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         super().__init__(V.mesh)
-        self._V, self._end = V, math.nan
+        self.space, self._end = V, math.nan
         self._lowered: dict[int, tuple[Measured, Expr]] = {}
 
     @property
@@ -43,9 +43,9 @@ class DataClock(Clock):
 
     def lowered(self, key: str, data: Measured) -> Expr:
         if id(data) not in self._lowered:
-            mesh = self._V.mesh
+            mesh = self.space.mesh
             series = data.series(mesh.comm, key)
-            self._lowered[id(data)] = data, Reading(mesh, series, self) if series else data.on(self._V, key)
+            self._lowered[id(data)] = data, Reading(mesh, series, self) if series else data.on(self.space, key)
             self.run_until(self._end)
         return self._lowered[id(data)][1]
 

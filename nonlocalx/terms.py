@@ -15,6 +15,8 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import InputError
+from nonlocalx.core.formula import NESTED
+from nonlocalx.forms.convolutions import Unplaced
 from nonlocalx.forms.integrals import Integral
 from nonlocalx.forms.placeholders import applied
 from nonlocalx.forms.regions import Region
@@ -23,7 +25,7 @@ from nonlocalx.operators.dune import FowlerOperator
 from nonlocalx.operators.family import Family
 from nonlocalx.operators.fractional import TOLERANCE
 
-__all__ = ["fowler", "fractional_laplacian", "integral", "region"]
+__all__ = ["convolution", "fowler", "fractional_laplacian", "integral", "region"]
 
 
 def fractional_laplacian(
@@ -115,12 +117,44 @@ def integral(expression: Expr) -> Expr:
         A scalar UFL expression, whose value follows u and t during the solve.
 
     Raises:
-        InputError: The expression is not a scalar on the mesh, or holds the test function.
+        InputError: The expression is not a scalar on the mesh, or holds the test function or a convolution.
     """
     domain = _domain(expression)
     if expression.ufl_shape or ufl.algorithms.extract_arguments(expression):
         raise InputError("terms.integral takes a scalar expression without v, such as u**2")
+    if ufl.algorithms.extract_type(expression, Unplaced):
+        raise InputError(f"terms.integral {NESTED}")
     return Integral(domain, expression)
+
+
+def convolution(k: str | Callable[..., Any], f: Expr) -> Expr:
+    r"""The convolution $\int_\Omega k(x - y) \, f(y) \, dy$, as a function that a form or a coefficient can use.
+
+    Along a periodic axis, the offset $x - y$ is that of the nearest image. Newton's method gets the exact derivative,
+    and no dense matrix is made.
+
+    Args:
+        k: A formula in the offset x, y, z and its length r; or a function of a numpy array of offsets, whose
+            components are `x[0]`, `x[1]` and `x[2]`. It may be odd, may jump, and may have an integrable pole.
+        f: A scalar in u, u_t, x and t, such as `u[0]**2`, without the test function and without `dx`. A number must be
+            a `fem.Constant`.
+
+    Returns:
+        A scalar UFL expression, whose values follow u and t during the solve. For a matrix, use
+        `operators.convolution`.
+
+    Raises:
+        InputError: f is not a scalar on the mesh, or holds the test function or another convolution. The solve refuses
+            an integral in f, and a kernel that is not finite or not integrable.
+    """
+    domain = _domain(f)
+    if isinstance(f, ufl.classes.Condition):
+        f = ufl.conditional(f, 1.0, 0.0)
+    if f.ufl_shape or ufl.algorithms.extract_arguments(f):
+        raise InputError("terms.convolution takes a kernel and a scalar expression without v, such as u or u[0]**2")
+    if ufl.algorithms.extract_type(f, Unplaced):
+        raise InputError(f"terms.convolution {NESTED}")
+    return Unplaced.of(domain, k, f)
 
 
 def region(on: Expr | Mesh, name: str | int) -> Expr:

@@ -6,13 +6,14 @@ are those of the identity.
 To read the source, start with `public.py`, which holds the functions that users call, and `family.py`, which chooses
 the operator that their arguments mean. `fractional.py`, `dune.py`, `radial/` and `spectral/` define the operators, and
 `exterior/` adds exterior data. They are stored by `fft/` on uniform grids and by `hmatrix/` elsewhere, with entries
-from `quadrature/`.
+from `quadrature/`. `particle_mesh/` holds the convolution with an integrable kernel, which has no Dirichlet unknowns.
 """
 
 from mpi4py import MPI  # noqa: F401
 
 from .dune import fowler
+from .particle_mesh.operator import convolution
 from .public import FractionalPreconditioner, exterior_load, fractional_laplacian
 from .scipy_view import to_scipy
 
-__all__ = ["FractionalPreconditioner", "exterior_load", "fowler", "fractional_laplacian", "to_scipy"]
+__all__ = ["FractionalPreconditioner", "convolution", "exterior_load", "fowler", "fractional_laplacian", "to_scipy"]

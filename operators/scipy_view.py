@@ -28,7 +28,7 @@ def to_scipy(A: PETSc.Mat, V: fem.FunctionSpace, *, dense: bool = False) -> Matr
     are those of $A_{II} x = \lambda M_{II} x$.
 
     Args:
-        A: From `fractional_laplacian` or `fowler`.
+        A: From `fractional_laplacian`, `fowler` or `convolution`.
         V: Its space, on a mesh that one rank holds whole.
         dense: Give the operator as a numpy array, instead of a `LinearOperator`.
 

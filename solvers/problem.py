@@ -18,6 +18,7 @@ from nonlocalx.core.parallel import anywhere, greatest, notice
 from nonlocalx.forms.assembly import NodalValues, VectorForm, interleaved, owned, require_finite
 from nonlocalx.forms.caputo import CaputoDerivative
 from nonlocalx.forms.coefficients import checked, depends_on, expanded, in_space, in_state, uses_u
+from nonlocalx.forms.convolutions import convolutions_in
 from nonlocalx.forms.integrals import integrals_in
 from nonlocalx.forms.measured import DataClock
 from nonlocalx.forms.periodic import nodal_values
@@ -28,12 +29,14 @@ from nonlocalx.forms.series import Reading
 from nonlocalx.meshes.periodic import blocked
 from nonlocalx.operators.exterior.data import ExteriorData
 from nonlocalx.operators.nonlocal_operator import Discrete, NonlocalOperator
+from nonlocalx.operators.particle_mesh.operator import ConvolutionOperator
 
 from .boundary import Boundary
 from .linear.null_space import NullSpace
 from .model import Model
 from .terms.base import Term
 from .terms.bounds import Bounds
+from .terms.convolutions import Convolved
 from .terms.exact import Exact, Vector, tested
 from .terms.local import LocalTerm
 from .terms.lower_order import Convection, Reaction, Robin
@@ -134,6 +137,13 @@ class Problem[E: Model]:
                 self.unknown.weighted = discrete.mass
         return self._operators[key]
 
+    def convolved(self, sources: Sequence[Expr | ufl.Form]) -> list[Convolved]:
+        """What computes each convolution in these."""
+        return [
+            Convolved(each, self.singularities.tamed(each.operand), self.discrete(ConvolutionOperator(each.kernel)))
+            for each in convolutions_in(sources)
+        ]
+
     @cached_property
     def terms(self) -> list[Term]:
         """The equation's own, and those that its keys `reaction`, `convection` and `boundary` add."""
@@ -165,7 +175,8 @@ class Problem[E: Model]:
     def system(self) -> System:
         terms, is_closed = self.terms, all(each.is_closed for each in self.boundaries)
         null_space = NullSpace(self.scalar_space, self.fixed, is_empty=is_closed)
-        system = System(self.unknown, terms, null_space, self.singularities, self.bounds)
+        convolved = self.convolved([source for term in terms for source in term.sources])
+        system = System(self.unknown, terms, null_space, self.singularities, self.bounds, convolved)
         system.is_definite &= not self.is_on_branch
         return system
 
@@ -237,6 +248,7 @@ class Problem[E: Model]:
         given += self.bounds.sources if self.bounds else []
         given += [self.exact if flux is None else flux for _, _, flux in self.fluxes]
         sources = [source for term in self.terms for source in term.sources]
+        sources += [each.operand for each in convolutions_in(sources)]
         for source in sources + [each.integrand for each in integrals_in(sources)]:
             given += [each.integrand() for each in source.integrals()] if isinstance(source, ufl.Form) else [source]
         return given
@@ -343,7 +355,7 @@ class Problem[E: Model]:
 
     def is_in_state(self, expression: Expr) -> bool:
         """Whether only the system of terms can evaluate it."""
-        return self.unknown.enters(expression) or bool(integrals_in([expression]))
+        return self.unknown.enters(expression) or bool(integrals_in([expression]) or convolutions_in([expression]))
 
     @cached_property
     def is_inner(self) -> np.ndarray:

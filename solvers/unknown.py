@@ -15,6 +15,7 @@ from nonlocalx.core.parallel import greatest, total
 from nonlocalx.forms import terms
 from nonlocalx.forms.assembly import assembled, diagonal, multiplier, owned
 from nonlocalx.forms.compiler import compiled_form
+from nonlocalx.forms.convolutions import convolutions_in
 from nonlocalx.forms.integrals import integrals_in
 
 _DISTURBANCE = 1e-8
@@ -73,15 +74,18 @@ class Unknown:
         return expand_derivatives(derivative)
 
     def is_in(self, source: Expr | ufl.Form, function: fem.Function, k: int) -> bool:
-        """Whether the source depends on the k-th component of w or of its rate."""
+        """Whether the source depends on the k-th component of w or of its rate, if only through a convolution."""
+        if any(self.is_in(each.operand, function, k) for each in convolutions_in([source])):
+            return True
         slope = expand_derivatives(
             ufl.derivative(source, components(function)[k], components(ufl.TrialFunction(self.V))[k])
         )
         return not (slope.empty() if isinstance(slope, ufl.Form) else isinstance(slope, ufl.classes.Zero))
 
     def enters(self, source: Expr | ufl.Form) -> bool:
-        """Whether the source depends on the state, if only through an integral."""
+        """Whether the source depends on the state, if only through an integral or a convolution."""
         sources = [source, *(each.integrand for each in integrals_in([source]))]
+        sources += [each.operand for each in convolutions_in(sources)]
         return any(extract_type(each, fem.Function) & {self.w, self.rate, self.frozen} for each in sources)
 
     @cached_property

@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import anywhere
 from nonlocalx.forms.callables import called
+from nonlocalx.forms.coefficients import placed
 from nonlocalx.forms.foreign import on_mesh, with_own_tags
 from nonlocalx.forms.internals import integrating_over
 from nonlocalx.meshes.periodic import is_channel, is_periodic, joined_facets
@@ -68,6 +69,7 @@ class WeakForm(Equation):
             form = called("WeakForm", self.form, problem.w, rate, problem.v, problem.t)
         if not isinstance(form, ufl.Form) or form.arguments() != (problem.v,):
             raise InputError("WeakForm: the function must return a form that is linear in v, such as u_t * v * ufl.dx")
+        form = placed("WeakForm", form, problem.scalar_space)
         integrals = [_on_our_mesh(each, problem) for each in form.integrals()]
         terms = problem.terms_of(ufl.Form(with_own_tags("WeakForm", integrals, mesh)))
         # A steady problem gets a u_t, by which a stable solution can be sought if Newton's method fails.

@@ -18,6 +18,11 @@ MAX_LENGTH = 2000
 MAX_DEPTH = 60
 MAX_POWER = 1000
 INTEGRALS = "∫"
+OFFSETS = "xyzr"
+NESTED = (
+    "nests a convolution with an integral or another convolution; move the inner one out, or make it a further unknown "
+    "of a WeakForm"
+)
 _NAME, _PARAMETER = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?! ?\()"), "_parameter_"
 
 type Tree = float | str | tuple[Any, ...]
@@ -138,6 +143,10 @@ def _tested(node: ast.expr) -> list[ast.expr]:
     return []
 
 
+def _holds(tree: Tree, *operations: str) -> bool:
+    return isinstance(tree, tuple) and (tree[0] in operations or any(_holds(each, *operations) for each in tree[1:]))
+
+
 def _is_slip(typed: str, name: str) -> bool:
     """Whether only a doubled letter or two swapped ones differ. A name that is merely alike is another function."""
     doubled = (name[: i + 1] + name[i:] for i in range(len(name)))
@@ -148,8 +157,8 @@ def _is_slip(typed: str, name: str) -> bool:
 class Formula:
     """A parsed formula, with its constant parts worked out.
 
-    If ∫ is among the variables, it may hold `integral(…)` of a formula in u, x and t. A `parameters.Text`
-    brings further names.
+    If ∫ is among the variables, it may hold `integral(f)` and `convolution(k, f)` of a formula f in u, x and t, with a
+    kernel k in the `OFFSETS`. A `parameters.Text` brings further names.
 
     >>> Formula("2*pi*x^2", "model.source", "xt").tree
     ('*', 6.283185307179586, ('^', 'x', 2.0))
@@ -220,10 +229,33 @@ class Formula:
             self._refuse("has integral(…), which only the model's formulas in u or s and its diffusivity may have")
         if len(node.args) != 1:
             self._refuse("gives integral other than one argument; it is always taken over the whole domain")
-        outer, self._variables, self.names = (self._variables, self.names), list("uxyzt"), set()
-        integrand = self._read(node.args[0], depth + 1, {})
-        self._variables, self.names = outer
+        if _holds(integrand := self._inner(node.args[0], depth, "uxyzt"), "convolution"):
+            self._refuse(NESTED)
         return ("integral", integrand)
+
+    def _convolution(self, node: ast.Call, depth: int) -> Tree:
+        if not self._has_integrals:
+            self._refuse("has convolution(…), which only the model's formulas in u or s may have")
+        if "x" not in self._variables:
+            self._refuse("has convolution(…), which varies in space, where a constant is needed; use integral(…)")
+        if len(node.args) != 2:
+            self._refuse("gives convolution other than two arguments; write it as convolution(exp(-r^2), u)")
+        kernel, operand = self._inner(node.args[0], depth, OFFSETS), self._inner(node.args[1], depth, "uxyzt")
+        if _holds(kernel, "integral", "convolution") or _holds(operand, "integral", "convolution"):
+            self._refuse(NESTED)
+        if _holds(kernel, "data", "region"):
+            self._refuse("has data or a region in a kernel, which is in the offset; put them in the second argument")
+        taken = {f"{_PARAMETER}{k}" for k, (name, _) in enumerate(self._used) if name == "r"}
+        if isinstance(kernel, float) and any(getattr(each, "id", "") in taken for each in ast.walk(node.args[0])):
+            self._refuse("has r in a kernel, where it is both the offset's length and a parameter; rename that")
+        return ("convolution", kernel, operand)
+
+    def _inner(self, node: ast.expr, depth: int, variables: str) -> Tree:
+        """An argument that has variables of its own."""
+        outer, self._variables, self.names = (self._variables, self.names), list(variables), set()
+        tree = self._read(node, depth + 1, {})
+        self._variables, self.names = outer
+        return tree
 
     def _region(self, node: ast.Call) -> Tree:
         if "x" not in self._variables:
@@ -284,6 +316,8 @@ class Formula:
                 return self._region(node)
             case ast.Call(func=ast.Name(id="integral"), keywords=[]):
                 return self._integral(node, depth)
+            case ast.Call(func=ast.Name(id="convolution"), keywords=[]):
+                return self._convolution(node, depth)
             case ast.Call(func=ast.Name(id="delta" | "dirac" | "diracdelta"), keywords=[]):
                 if self.key != "model.source":
                     self._refuse("has delta(…), which only model.source may have")

@@ -48,8 +48,9 @@ class Fluxes:
         ]
         self._given = [self._given_on(side) for side in members]
         # Where two sides with values meet, the gradient tells how they share the residual.
-        self._direct, self._all_direct = [], []
+        self._direct, self._all_direct, self._convolved = [], [], []
         if (flux := self._diffusive(problem.w, problem.rate)) is not None and not problem.equation.is_manufactured:
+            self._convolved = problem.convolved([flux])
             self._direct = [self._over(flux * problem.v, np.intersect1d(side, held[0])) for side in members]
             self._all_direct = [self._over(flux * problem.v, held[0])]
 
@@ -123,6 +124,8 @@ class Fluxes:
         problem, system, count = self._problem, self._problem.system, self._problem.unknown.count
         self._solver.begin(stage)
         system.move_to(w)
+        for convolved in self._convolved:
+            convolved.update()
         left = sum(term.residual() for term in system.terms) - sum(load() for _, load in problem.loads)
         left = np.where(problem.fixed, left - sum(each() for each in self._all_direct), 0.0)
         found = []

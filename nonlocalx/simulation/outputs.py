@@ -13,6 +13,7 @@ from nonlocalx.core.errors import InputError
 from nonlocalx.core.parameters import Parameters
 from nonlocalx.forms.assembly import ScalarForm
 from nonlocalx.forms.coefficients import checked, in_state
+from nonlocalx.forms.convolutions import convolutions_in
 from nonlocalx.forms.terms import cells_measure
 from nonlocalx.solvers.stepping.loop import Time
 
@@ -55,7 +56,9 @@ def integrator(
 ) -> Callable[[], float]:
     """A function that gives the integral of a formula or a callable in u, x and t. V is u's scalar space."""
     value = given if callable(given) else checked(key, names.bound(given), "uxyzt")
-    form = ScalarForm(in_state(key, value, V, t, u) * cells_measure(V), V.mesh)
+    if convolutions_in([integrand := in_state(key, value, V, t, u)]):
+        raise InputError(f"{key} takes no convolution; apply operators.convolution to the result")
+    form = ScalarForm(integrand * cells_measure(V), V.mesh)
 
     def integral() -> float:
         if not np.isfinite(found := form()):

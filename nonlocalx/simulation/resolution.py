@@ -168,7 +168,7 @@ class Resolution:
         if number <= _DOUBTFUL:
             return None
         if (change := self._change_with_degree(u)) is None:  # a local reaction that only absorbs has no fold
-            may_fold = numbers.is_feeding | self._problem.system.has_integrals
+            may_fold = numbers.is_feeding | self._problem.system.has_integrals | self._problem.system.has_chains
             if greatest(self._problem.comm, peaks * may_fold) <= _COARSE:
                 return None
         elif change <= _MOVED:

@@ -1,4 +1,4 @@
-"""The Jacobian of a sum of terms: sparse entries, nonlocal operators, and a border for each integral."""
+"""The Jacobian of a sum of terms: sparse entries, nonlocal operators, convolutions, and a border for each integral."""
 
 import math
 from collections.abc import Sequence
@@ -17,8 +17,11 @@ from nonlocalx.operators.preconditioners.base import SAME
 from nonlocalx.operators.shell import shell_on_arrays
 from nonlocalx.solvers.unknown import Unknown
 
+from .chain import Chain
+
 _NOT_SPARSE = "a term that adds entries must set is_sparse = True"
 _COMPRESSION = 1e3  # a compressed product is rounded this much worse than its diagonal suggests
+_LOAN = 1e-2  # of the chains' answer to a constant, which the sparse matrix of a steady problem gets on its diagonal
 
 
 def is_same(these: Sequence[float], those: Sequence[float]) -> bool:
@@ -44,6 +47,14 @@ class Coupling:
     factor: np.ndarray
 
 
+@dataclass
+class _Chained:
+    """The scales of the chains, and the diagonal that they have lent to the sparse matrix."""
+
+    scales: np.ndarray
+    loan: np.ndarray | float = 0.0
+
+
 class Jacobian:
     """`mat` is the nest [[block, B], [C, −I]], with a column of B and a row of C for each integral; or just `block`.
 
@@ -53,12 +64,20 @@ class Jacobian:
     Attributes:
         sparse: The local part of the block; None if that is only a multiple of the mass matrix.
         inertia: A multiple of the mass matrix. Terms add to it, to `couplings`, and through `add`.
+        chains: The parts that pass through convolutions. The preconditioners do without them.
         scales: The size of each equation's entries, by which its rounding and the change that it asks for are judged.
     """
 
     def __init__(
-        self, unknown: Unknown, sparse: SparseMatrix | None, operators: Sequence[Discrete] = (), borders: int = 0
+        self,
+        unknown: Unknown,
+        sparse: SparseMatrix | None,
+        operators: Sequence[Discrete] = (),
+        borders: int = 0,
+        chains: Sequence[Chain] = (),
     ) -> None:
+        self.chains = chains
+        self._chained: _Chained | None = None
         self.operators, self.scales, self.is_finite = operators, np.empty(0), True
         self.unknown, self.sparse, self.comm = unknown, sparse, petsc_comm(unknown.V.mesh.comm)
         self.inertia, self._fixed = 0.0, np.flatnonzero(unknown.fixed)
@@ -70,7 +89,7 @@ class Jacobian:
         self._diagonals: dict[tuple[int, int], np.ndarray] = {}
         self._set: tuple[list[float], list[Part] | None] = [], None
         sizes = (len(unknown.fixed), unknown.V.dofmap.index_map.size_global * unknown.count)
-        if sparse and not operators:
+        if sparse and not operators and not chains:
             self.block = sparse.mat
         else:
             self.block = shell_on_arrays(self.comm, sizes[0], self._block_times, self._diagonal)
@@ -107,11 +126,29 @@ class Jacobian:
 
     def clear(self) -> None:
         self.inertia, self.couplings, self.parts, self._judged = 0.0, [], [], []
+        self._chained = None
 
     def add(self, weight: float, part: Part, *, judged: float | None = None) -> None:
         """Add a multiple of a part. `judged` is the weight that counts for `scales`, if the rest only damps."""
         self.parts.append((weight, part))
         self._judged.append((weight if judged is None else judged, part))
+
+    def add_chains(self) -> None:
+        """Add the derivative through the convolutions, once the terms have added theirs.
+
+        Without inertia, a convolution may be all that holds the level of u. The sparse matrix alone would then be
+        singular, and no preconditioner. So a little is added to its diagonal, and taken off again in each product.
+        """
+        if not self.chains:
+            return
+        self._chained = chained = _Chained(np.sum([each.update() for each in self.chains], axis=0))
+        if not float(self.unknown.frequency):
+            answer = sum(abs(each.times(1.0 * ~self.unknown.fixed)) for each in self.chains)
+            chained.loan = _LOAN * np.copysign(answer, sum(weight * part.diagonal for weight, part in self.parts))
+            self.add(1.0, self.diagonal_part(chained.loan), judged=0.0)
+
+    def through_chains(self, x: np.ndarray) -> np.ndarray:
+        return np.sum([each.times(x) for each in self.chains], axis=0)
 
     def finish(self) -> None:
         """Set the sparse matrix to what was added, unless it is that already: PETSc then keeps its factors."""
@@ -129,6 +166,8 @@ class Jacobian:
                 self._set = weights, parts
         for each in self.couplings:
             self.scales[each.row :: self.unknown.count] += _COMPRESSION * abs(each.factor) * self._stiffness(each)
+        if self._chained:
+            self.scales += self._chained.scales
         self.is_finite = not anywhere(self.comm, not np.isfinite(self.scales).all())
 
     def set_borders(self, columns: np.ndarray, rows: np.ndarray) -> None:
@@ -147,10 +186,13 @@ class Jacobian:
         return diagonal(self.unknown.mass)
 
     def column_sums(self) -> np.ndarray:
-        """Of the local part. Where no value is given, those of a nonlocal operator are zero."""
+        """Of the local part and the chains. Where no value is given, those of a nonlocal operator are zero."""
         if not self.sparse:
             return self.inertia * self.unknown.masses
-        return self._arrays(self.sparse.mat.multTranspose, np.ones(len(self.unknown.fixed)))
+        sums = self._arrays(self.sparse.mat.multTranspose, ones := np.ones(len(self.unknown.fixed)))
+        if self._chained:
+            sums += sum(each.transposed(ones) for each in self.chains) - self._chained.loan
+        return sums
 
     def stiffness(self) -> np.ndarray:
         """About the modulus of the diagonal."""
@@ -188,6 +230,8 @@ class Jacobian:
             result = self.inertia * self.unknown.weighted(free) if self.inertia else np.zeros_like(x)
         for each in self.couplings:
             result[each.row :: count] += each.discrete.times(each.factor * free[each.column :: count])
+        if self._chained:
+            result += self.through_chains(free) - self._chained.loan * free
         result[fixed] = x[fixed]
         return result
 
@@ -208,7 +252,7 @@ class Restrained(Jacobian):
     """
 
     def __init__(self, original: Jacobian, sparse: SparseMatrix, borders: int) -> None:
-        super().__init__(original.unknown, sparse, original.operators, borders)
+        super().__init__(original.unknown, sparse, original.operators, borders, original.chains)
         self.original, self.rate = original, 0.0
 
     def restrain(self, springs: np.ndarray, rate: float) -> bool:
@@ -216,7 +260,7 @@ class Restrained(Jacobian):
         original, is_new = self.original, anywhere(self.comm, not np.array_equal(springs, self.springs))  # type: ignore[arg-type]
         assert self.sparse
         self.springs, self.rate, self._fixed = springs, rate, np.flatnonzero(self.unknown.fixed | np.isinf(springs))
-        self.couplings, self.parts = original.couplings, original.parts
+        self.couplings, self.parts, self._chained = original.couplings, original.parts, original._chained
         self.scales, self.is_finite = original.scales.copy(), original.is_finite
         if is_new or self._set is not original._set:
             self.sparse.set(combined(self.parts, self.sparse.count), springs)

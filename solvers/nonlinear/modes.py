@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from nonlocalx.core.errors import SolveError
-from nonlocalx.core.parallel import dot, greatest, total
+from nonlocalx.core.parallel import dot, greatest, norm, total
 from nonlocalx.operators.shell import shell_on_arrays
 from nonlocalx.solvers.linear.eigenpairs import ROOM, Pencil, dense_matrix
 from nonlocalx.solvers.linear.krylov import blaming
@@ -27,6 +27,7 @@ _NEUTRAL = 1e-9  # of σ: slower growth is rounding
 _TO_COUNT, _TO_LOCATE = 3e-3, 1e-4  # LOBPCG's relative residuals; an eigenvalue's error is about their square
 _TOLERANCE, _SOLVE_TOLERANCE = 1e-8, 1e-10  # of Arnoldi's method, and of the solves inside it
 _REACH, _SPARE = 1.2, 30  # Arnoldi's method looks this many σ far, unless it has found so many decaying modes
+_POWERS = 12  # iterations that estimate how fast the convolutions can make a mode grow
 _MOST = 200  # growing modes
 _STIR = 0.03  # of a start: the noise without which it could keep a symmetry that the lowest modes lack
 
@@ -61,7 +62,7 @@ class Stability:
         masses = np.maximum(unknown.masses, unknown.node_masses)
         slow = total(self._comm, self._steady.stiffness().sum()) / total(self._comm, masses.sum())
         slow *= (self._size / unknown.count) ** (-2 / unknown.V.mesh.topology.dim)
-        rates = np.maximum(self._pushes() / masses, slow)
+        rates = np.maximum(self._pushes() / masses + self._convolved_rate(masses), slow)
         if not self._is_plain:  # each unknown may have its own time scale, or no rate at all
             self._linearise(slow)
             inertias = self._comm.allreduce(self._inertia(1.0 * self._free).reshape(-1, unknown.count).sum(axis=0))
@@ -89,6 +90,14 @@ class Stability:
             pushes += np.where(numbers == k, np.maximum(push, 0), abs(push))
         unknown.assign(u)
         return pushes
+
+    def _convolved_rate(self, masses: np.ndarray) -> float:
+        """About the spectral radius of the convolutions' part. They may feed a wave more than a constant."""
+        x, rates = np.random.default_rng(self._comm.rank).normal(size=len(masses)) * self._free, [0.0]
+        for _ in range(_POWERS if self._steady.chains else 0):
+            x = self._steady.through_chains(x / (norm(self._comm, x) or 1)) * self._free / masses
+            rates.append(norm(self._comm, x))
+        return max(rates[-2:])
 
     def _inertia(self, x: np.ndarray) -> np.ndarray:
         if self._is_plain:

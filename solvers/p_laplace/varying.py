@@ -15,6 +15,7 @@ from nonlocalx.core.parallel import greatest
 from nonlocalx.forms.assembly import ScalarForm, VectorForm
 from nonlocalx.forms.coefficients import depends_on, evaluated
 from nonlocalx.forms.compiler import in_cells
+from nonlocalx.forms.convolutions import convolutions_in
 from nonlocalx.forms.integrals import Integral, integrals_in, slope
 from nonlocalx.forms.p_laplace import PLaplaceForms, p_flux
 from nonlocalx.solvers.linear.jacobian import Jacobian, Part
@@ -58,14 +59,14 @@ class VaryingPLaplace(PLaplaceTerm):
             )
         super().__init__(unknown, most, lambda _: fem.Constant(mesh, 1.0), forms=forms, least=least)
         self.integral.integrand = self._a * self._s.integrand  # so that its own integrals are known before it
-        self.sources = [self._a]
+        self.sources, self.form = [self._a], forms.form
         inner = sorted(filter(unknown.enters, extract_type(self._a, Integral)), key=Integral.count)
         self._columns = {each: VectorForm(slope(forms.form, each), unknown.V) for each in inner}
         self._square = ScalarForm(ufl.dot(gradient, gradient) * unknown.dx, mesh)
         self._assumed_norm = ScalarForm(self._typical**p * unknown.dx, mesh)
         self._mean_flux = ScalarForm(ufl.sqrt(ufl.dot(forms.flux, forms.flux)) * unknown.dx, mesh)
         self._damped_at = math.inf
-        if not integrals_in([self._a]) and not depends_on(self._a, unknown.t):
+        if not (integrals_in([self._a]) or convolutions_in([self._a]) or depends_on(self._a, unknown.t)):
             self.check()
 
     def natural_gradient(self, u: Expr) -> Expr:

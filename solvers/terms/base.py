@@ -41,7 +41,8 @@ class Term(ABC):
     with. A vector is a numpy array with an entry for each unknown that this rank owns.
 
     Attributes:
-        sources: The UFL in which its integrals and its dependence on time are to be found.
+        sources: The UFL in which its integrals, its convolutions and its dependence on time are to be found.
+        form: Its residual as UFL, if it has that. The derivative by a convolution is taken from it.
         is_linear: Whether its Jacobian is independent of the state. A nonlinear term must clear this.
         is_sparse: Whether it adds entries through `Jacobian.add`.
         is_definite: Whether its Jacobian is always symmetric and positive semidefinite. If all are, CG is used.
@@ -53,6 +54,7 @@ class Term(ABC):
     """
 
     sources: Sequence[Expr | ufl.Form] = ()
+    form: ufl.Form | None = None
     is_linear = is_monotone = is_convex = True
     is_sparse = is_definite = is_degenerate = follows_rate = may_grow = False
 
@@ -62,7 +64,7 @@ class Term(ABC):
 
     @abstractmethod
     def linearise(self, jacobian: Jacobian, progress: Progress) -> None:
-        """Add the derivative at the state of the last residual, with the integrals held fixed."""
+        """Add the derivative at the state of the last residual, with the integrals and convolutions held fixed."""
 
     def columns(self, jacobian: Jacobian) -> Iterator[tuple[Integral, np.ndarray]]:
         """The derivative with respect to each integral. The rest of the Jacobian is ready by now."""

@@ -10,9 +10,14 @@ from ufl.core.expr import Expr
 
 from nonlocalx.forms.assembly import ScalarForm
 from nonlocalx.forms.coefficients import evaluated, separated
+from nonlocalx.forms.convolutions import Convolution, convolutions_in
 from nonlocalx.forms.integrals import Integral
 from nonlocalx.forms.loads import load
+from nonlocalx.meshes.periodic import joined_alike
+from nonlocalx.operators.particle_mesh.operator import ConvolutionOperator
 from nonlocalx.solvers.unknown import Unknown
+
+from .convolutions import Convolved
 
 type Vector = Callable[[], np.ndarray]
 """A vector at the present time."""
@@ -29,14 +34,27 @@ class Exact:
         self.u, self.rate, self.t, self._unknown = u, rate, unknown.t, unknown
         self._replacements = {unknown.w: u, unknown.frozen: u, unknown.rate: rate}
         self._values: dict[fem.Constant, Callable[[], float]] = {}
+        self._convolved: list[Convolved] = []
 
     def of[T: (Expr, ufl.Form)](self, source: T) -> T:
-        """The source at the exact solution, in its integrals too."""
+        """The source at the exact solution, in its integrals and convolutions too."""
         mesh = self._unknown.V.mesh
+        for convolution in convolutions_in([source]):
+            if convolution not in self._replacements:
+                self._replacements[convolution] = self._richer(convolution)
         for integral in sorted(extract_type(source, Integral), key=Integral.count):
             if integral not in self._replacements:
                 self.give(integral, ScalarForm(self.of(integral.integrand) * self._unknown.dx, mesh))
         return ufl.replace(source, self._replacements)
+
+    def _richer(self, convolution: Convolution) -> Convolution:
+        """That of the exact solution has no closed form, so it is taken one degree higher."""
+        V, kernel = convolution.function_space, convolution.kernel
+        W = joined_alike(V, V.mesh, V.ufl_element().degree + 1)
+        richer = Convolution(W, kernel, self.of(convolution.operand))
+        discrete = ConvolutionOperator(kernel).on(W, np.zeros(W.dofmap.index_map.size_local, dtype=bool))
+        self._convolved.append(Convolved(richer, richer.operand, discrete))
+        return richer
 
     def give(self, integral: Integral, value: Callable[[], float]) -> None:
         """Say how to compute an integral of the exact solution."""
@@ -44,6 +62,8 @@ class Exact:
         self._values[constant] = value
 
     def update(self) -> None:
+        for each in self._convolved:
+            each.update()
         for constant, value in self._values.items():
             constant.value = value()
 

@@ -11,6 +11,7 @@ from ufl.algorithms import extract_type
 from nonlocalx.core.parallel import anywhere, total
 from nonlocalx.forms.assembly import VectorForm
 from nonlocalx.forms.compiler import compiled_form
+from nonlocalx.forms.convolutions import convolutions_in
 from nonlocalx.forms.integrals import Integral, slope
 from nonlocalx.solvers.linear.jacobian import Jacobian, Part, is_same
 from nonlocalx.solvers.unknown import Unknown
@@ -22,6 +23,7 @@ from .exact import Exact, Vector
 class LocalTerm(Term):
     """A form in the unknown's `w` and `rate`, tested with its `v`. UFL derives the Jacobian."""
 
+    form: ufl.Form
     is_sparse, is_monotone = True, False
 
     def __init__(self, unknown: Unknown, form: ufl.Form) -> None:
@@ -33,7 +35,7 @@ class LocalTerm(Term):
         integrals = sorted(filter(unknown.enters, extract_type(form, Integral)), key=Integral.count)
         slopes = {each: slope(form, each) for each in integrals}
         self._columns = {each: VectorForm(found, V) for each, found in slopes.items() if not found.empty()}
-        self.is_linear = not integrals and not unknown.enters(derivative)
+        self.is_linear = not (integrals or unknown.enters(derivative) or convolutions_in([derivative]))
         # The entries are kept while these stay the same: always if the term is linear, and else while they serve.
         self._constants = [each for each in derivative.constants() if self.is_linear or each is unknown.frequency]
         self._assembled_for: list[float] = []

@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import InputError
 from nonlocalx.forms.coefficients import in_state
+from nonlocalx.forms.convolutions import convolutions_in
 from nonlocalx.forms.terms import without
 from nonlocalx.solvers.unknown import Unknown
 
@@ -25,9 +26,11 @@ class Reaction(LocalTerm):
     def __init__(
         self, unknown: Unknown, given: Any, singularities: Singularities, at: Callable[[Expr], Expr] = lambda u: u
     ) -> None:
-        """`at` gives the value at which f is taken."""
+        """`at` gives the value at which f is taken, outside its convolutions."""
         V, u = unknown.V, ufl.variable(at(unknown.w))
         f = in_state("model.reaction", given, V, unknown.t, u)
+        for each in convolutions_in([f]):
+            each.operand = ufl.replace(each.operand, {u: unknown.w})
         singularities.watch_poles(f)
         self.f = without(singularities.continued(f, u, at(unknown.frozen)), u, V.mesh)
         super().__init__(unknown, -unknown.strength * self.f * unknown.v * unknown.dx)

@@ -16,8 +16,10 @@ from ufl.core.expr import Expr
 from nonlocalx.core.errors import ConvergenceError
 from nonlocalx.core.parallel import anywhere, greatest
 from nonlocalx.forms.assembly import at_nodes
+from nonlocalx.forms.convolutions import Convolution
 from nonlocalx.forms.evaluation import evaluated, sampled, scalar
 from nonlocalx.forms.fronts import with_ramps
+from nonlocalx.forms.terms import without
 from nonlocalx.solvers.unknown import Unknown, components
 
 _STRAIGHT = 1e-8  # of the solution's size
@@ -76,7 +78,7 @@ class Singularities:
         """The node, ready to be sampled, if it is a function of u at one point."""
         if node.ufl_free_indices or self._unknown.w not in extract_type(node, fem.Function):
             return None
-        if extract_type(node, classes.Grad) or extract_type(node, classes.Argument):
+        if any(extract_type(node, kind) for kind in (classes.Grad, classes.Argument, Convolution)):
             return None
         self._known |= at_nodes(node, self._unknown.scalar_space, apart=[self._unknown.w])
         return scalar(node)
@@ -103,6 +105,15 @@ class Singularities:
         expression = with_ramps(expression, u, frozen, self._unknown.V, least=_RAMP * width)
         self._is_scaled |= width in extract_type(expression, fem.Constant)
         return expression
+
+    def tamed(self, expression: Expr) -> Expr:
+        """An expression in w, watched and continued as a reaction is. Of several unknowns, only poles are watched."""
+        unknown = self._unknown
+        self.watch_poles(expression)
+        if unknown.w.ufl_shape or extract_type(expression, classes.Grad):
+            return expression
+        u = ufl.variable(unknown.w)
+        return without(self.continued(ufl.replace(expression, {unknown.w: u}), u, unknown.frozen), u, unknown.V.mesh)
 
     def _at(self, expressions: Sequence[Expr], w: np.ndarray) -> list[np.ndarray]:
         u, count = self._unknown.w, self._unknown.count

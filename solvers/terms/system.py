@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import ufl
 
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.lifetime import petsc_comm
@@ -19,6 +20,7 @@ from nonlocalx.solvers.unknown import Unknown
 
 from .base import Progress, Term
 from .bounds import Bounds
+from .convolutions import Convolved
 from .integrals import Assembled, Functional
 from .local import LocalTerm
 from .operator import NonlocalTerm
@@ -29,11 +31,13 @@ class System:
     """Σ terms(w, X) = load, and X = the integrals of w.
 
     X is set from w wherever the residual is taken, so that its own equations have none, and a line search sees the
-    true energy. In the Jacobian it is an unknown, which keeps the matrix sparse.
+    true energy. In the Jacobian it is an unknown, which keeps the matrix sparse. Convolutions are set from w
+    likewise, and add products without a matrix to the Jacobian.
 
     Attributes:
         last: The last w at which the residual was taken.
         has_integrals: Whether there are any besides those that a term computes itself.
+        has_chains: Whether the Jacobian passes through any convolution.
     """
 
     def __init__(
@@ -43,6 +47,7 @@ class System:
         null_space: NullSpace,
         singularities: Singularities,
         bounds: Bounds | None,
+        convolved: Sequence[Convolved] = (),
     ) -> None:
         self.bounds, self._floating = bounds, null_space.support
         self.unknown, self.terms, self.null_space, self.singularities = unknown, terms, null_space, singularities
@@ -58,11 +63,24 @@ class System:
         self._borders = [each for each in integrals if unknown.enters(each)]
         self.has_integrals = len(integrals) > len(own)
 
-        self.is_linear = all(term.is_linear for term in terms)
-        self.is_monotone = all(term.is_monotone for term in terms)
+        self.convolved, forms = convolved, [term.form for term in terms if isinstance(term.form, ufl.Form)]
+        self._slopes = {each: slopes for each in convolved if (slopes := each.slopes(unknown, forms))}
+        self.has_chains = bool(self._slopes)
+
+        self.is_linear = all(term.is_linear for term in terms) and not self._is_nonlinear_in_convolutions()
+        self.is_monotone = all(term.is_monotone for term in terms) and not self.has_chains
         self.may_grow = any(term.may_grow for term in terms)
         self.is_definite = all(t.is_definite for t in terms) and not self.may_grow and set(self._borders) <= set(own)
+        self.is_definite &= not self.has_chains
         self._has_gradients = any(term.has_gradients for term in self.local)
+
+    def _is_nonlinear_in_convolutions(self) -> bool:
+        """A jump has no slope, and is not linear either."""
+        return any(
+            self.unknown.enters(each.convolution)
+            and (each not in self._slopes or any(map(self.unknown.enters, self._slopes[each])))
+            for each in self.convolved
+        )
 
     @cached_property
     def linear(self) -> LinearSolver:
@@ -73,7 +91,8 @@ class System:
         unknown, sparse = self.unknown, None
         if not (self.operators and self.is_definite) or any(term.is_sparse for term in self.terms) or self.bounds:
             sparse = self._sparse()
-        return Jacobian(unknown, sparse, [term.discrete for term in self.operators], len(self._borders))
+        chains = [each.chain(unknown, *slopes) for each, slopes in self._slopes.items()]
+        return Jacobian(unknown, sparse, [term.discrete for term in self.operators], len(self._borders), chains)
 
     def _sparse(self) -> SparseMatrix:
         patterns = [term.derivative for term in self.local if term.derivative]
@@ -107,7 +126,7 @@ class System:
             return None
         if [term.is_definite for term in self.operators] != [True] or self.unknown.count > 1:
             return None
-        if self._has_gradients or self._borders or self.bounds:
+        if self._has_gradients or self._borders or self.bounds or self.has_chains:
             return None
         jacobian = Jacobian(self.unknown, None, [self.operators[0].discrete])
         return LinearSolver(jacobian, has_gradients=False, definite=False)
@@ -129,6 +148,8 @@ class System:
 
     def move_to(self, w: np.ndarray) -> None:
         self.unknown.assign(w)
+        for each in self.convolved:
+            each.update()
         for integral, functional in self._functionals.items():
             integral.value = functional.value()
 
@@ -182,6 +203,8 @@ class System:
         jacobian.clear()
         for term in self.terms:
             term.linearise(jacobian, progress)
+        if not progress.is_rough:
+            jacobian.add_chains()
         jacobian.finish()
         if self._borders:
             rows: dict[Integral, np.ndarray] = {}
