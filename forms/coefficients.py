@@ -180,11 +180,12 @@ def placed[T: (Expr, ufl.Form)](key: str, source: T, V: fem.FunctionSpace) -> T:
     return ufl.replace(source, found) if found else source
 
 
-def _convolution_space(key: str, variables: dict[str, Expr]) -> fem.FunctionSpace:
-    """The scalar space of the problem whose clock is t."""
-    if "u" not in variables or not (clocks := extract_type(variables["t"], DataClock)):
+def _convolution_space(key: str, mesh: Mesh, variables: dict[str, Expr]) -> fem.FunctionSpace:
+    """The scalar space of the problem whose clock is t. Outside a problem, formulas are only looked at."""
+    if "u" not in variables:
         raise InputError(f"{key} takes no convolution; put it in a coefficient that gets u, such as model.reaction")
-    return clocks.pop().space
+    clocks = extract_type(variables["t"], DataClock)
+    return clocks.pop().space if clocks else fem.functionspace(mesh, ("Lagrange", 1))
 
 
 def _is_callable(value: Coefficient) -> TypeGuard[Callable[..., Any]]:
@@ -198,7 +199,7 @@ def _expression(key: str, value: Any, mesh: Mesh, variables: dict[str, Expr], *,
         if value.ufl_shape:
             raise InputError(f"{key} is not a scalar, but has the shape {value.ufl_shape}; a coordinate is x[0], not x")
         if extract_type(value, Unplaced):
-            value = placed(key, value, _convolution_space(key, variables))
+            value = placed(key, value, _convolution_space(key, mesh, variables))
         return on_mesh(key, value, mesh, degree=degree)
     if not isinstance(value, Formula):
         return fem.Constant(mesh, float(value))
@@ -219,7 +220,7 @@ def _expression(key: str, value: Any, mesh: Mesh, variables: dict[str, Expr], *,
 
     @cache
     def convolution(kernel: Tree, operand: Tree) -> Expr:
-        V = _convolution_space(value.key, variables)
+        V = _convolution_space(value.key, mesh, variables)
         return Convolution(V, kernel_of(value.key, value.part(kernel), mesh), lower(operand))
 
     @cache

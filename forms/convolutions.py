@@ -62,6 +62,14 @@ class Unplaced(ufl.Coefficient):
         self.kernel, self.operand = kernel, operand
         return self
 
+    def __mul__(self, other: Any) -> Expr:
+        if isinstance(other, ufl.Form):
+            raise InputError(
+                "a convolution varies in space, and a form or a nonlocal term can be multiplied only by what is "
+                "constant there; put it inside an integrand, or use terms.integral"
+            )
+        return super().__mul__(other)
+
 
 def convolutions_in(sources: Iterable[Expr | ufl.Form]) -> list[Convolution]:
     """All that these hold, in the same order on every rank."""

@@ -176,6 +176,8 @@ class Problem[E: Model]:
         terms, is_closed = self.terms, all(each.is_closed for each in self.boundaries)
         null_space = NullSpace(self.scalar_space, self.fixed, is_empty=is_closed)
         convolved = self.convolved([source for term in terms for source in term.sources])
+        for each in convolved:
+            self.singularities.watch_poles(each.convolution.operand)
         system = System(self.unknown, terms, null_space, self.singularities, self.bounds, convolved)
         system.is_definite &= not self.is_on_branch
         return system

@@ -107,9 +107,8 @@ class Singularities:
         return expression
 
     def tamed(self, expression: Expr) -> Expr:
-        """An expression in w, watched and continued as a reaction is. Of several unknowns, only poles are watched."""
+        """An expression in the values of a single unknown, `continued`. Any other stays as it is."""
         unknown = self._unknown
-        self.watch_poles(expression)
         if unknown.w.ufl_shape or extract_type(expression, classes.Grad):
             return expression
         u = ufl.variable(unknown.w)
