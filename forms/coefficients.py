@@ -168,7 +168,7 @@ def kernel_of(key: str, given: Any, mesh: Mesh) -> Kernel:
         lengths = np.sqrt(np.einsum("ap,ap->p", offsets, offsets))
         return sampled(k, {r: lengths, **dict(zip(x, offsets, strict=True))})
 
-    return Kernel(getattr(formula, "tree", formula), key, function)
+    return Kernel(formula.tree if isinstance(formula, Formula) else formula, key, function)
 
 
 def placed[T: (Expr, ufl.Form)](key: str, source: T, V: fem.FunctionSpace) -> T:

@@ -15,6 +15,7 @@ from nonlocalx.core.formula import INTEGRALS, Formula
 from nonlocalx.core.parallel import greatest, least_at
 from nonlocalx.forms.assembly import NodalValues, assign, dof_points, require_finite
 from nonlocalx.forms.coefficients import Coefficient, checked, depends_on, evaluated, in_unknown, interpolated
+from nonlocalx.forms.convolutions import convolutions_in
 from nonlocalx.forms.fronts import closed_measure, with_ramps
 from nonlocalx.forms.terms import without
 from nonlocalx.forms.upwind import upwinded
@@ -28,6 +29,7 @@ from .terms.local import LocalTerm
 from .terms.lower_order import Reaction
 
 _NEGLIGIBLE = 1e-9  # of the greatest value of its kind
+_RIPPLE = 1e-2  # likewise: how far a convolution's projection may dip under zero beside its support
 _TRUSTED, _SHORTEST = 0.5, 1e-4  # of the greatest coefficient, its change in an iteration; and of Newton's step
 
 
@@ -81,11 +83,14 @@ class PseudoparabolicTerm(LocalTerm):
         a, b = self._coefficients(u, problem.rate)
         self.follows_rate = depends_on(a + b, problem.rate)
         self._can_undershoot = depends_on(a, u) and (is_zero(equation.b) or self._is_undriven())
+        self._can_ripple = is_zero(equation.b) and bool(convolutions_in([a]))
         is_plainly_well_posed = all(type(each) is fem.Constant and float(each) >= 0 for each in (a, b))
         self._a, self._nodal = a, [] if is_plainly_well_posed else [NodalValues(each, V) for each in (a, b)]
         dx = closed_measure(V) if depends_on(a + b, u) else problem.dx
 
         a, b = (with_ramps(each, u, problem.unknown.frozen, V) for each in (a, b))
+        if self._can_ripple:
+            a = ufl.max_value(a, 0.0)
         if self._can_undershoot:
             a, b = (ufl.conditional(self._is_undershoot(u, each), 0.0, each) for each in (a, b))
         flux = without(a, u, mesh) * ufl.grad(problem.w) + without(b, u, mesh) * ufl.grad(problem.rate)
@@ -179,7 +184,8 @@ class PseudoparabolicTerm(LocalTerm):
         margin = np.nan_to_num(a + b * float(self.unknown.frequency), nan=-np.inf, posinf=0)
         margin[np.isneginf(margin) & ~problem.is_inner] = 0  # a coefficient may be singular on the boundary
         # A zero at some points, as in the porous medium equation, is degenerate but not ill-posed.
-        if greatest(comm, -margin) > _NEGLIGIBLE * greatest(comm, np.maximum(margin, 0)):
+        allowed = _RIPPLE if self._can_ripple else _NEGLIGIBLE
+        if greatest(comm, -margin) > allowed * greatest(comm, np.maximum(margin, 0)):
             least, row = least_at(comm, margin, np.column_stack([dof_points(problem.V), w, a, b]))
             *point, u, a, b = row
             remedy = "take shorter steps" if b > 0 else "make model.b positive there"

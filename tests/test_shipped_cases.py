@@ -105,3 +105,9 @@ def test_the_aquifer_gets_its_rain_and_the_river_feeds_its_well():
     stored = u.integral("(0.001 + 0.009*region(sand))*u")
     inflow = np.trapezoid(np.add(u.history["flux_1"], u.history["flux_2"]), u.history["time"])
     assert inflow - stored == pytest.approx(1.5 * 30, rel=1e-3)
+
+
+def test_the_swarm_keeps_its_number():
+    figures = solved("swarm")
+    assert figures["probes"] == pytest.approx([1.0060, 1.2717, 1.7661], abs=1e-4)
+    assert figures["integral"] == pytest.approx(4, abs=1e-10)

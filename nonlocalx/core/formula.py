@@ -19,10 +19,7 @@ MAX_DEPTH = 60
 MAX_POWER = 1000
 INTEGRALS = "∫"
 OFFSETS = "xyzr"
-NESTED = (
-    "nests a convolution with an integral or another convolution; move the inner one out, or make it a further unknown "
-    "of a WeakForm"
-)
+NESTED = "nests a convolution with an integral or a convolution; make the inner one a further unknown of a WeakForm"
 _NAME, _PARAMETER = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?! ?\()"), "_parameter_"
 
 type Tree = float | str | tuple[Any, ...]

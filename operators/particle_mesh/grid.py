@@ -42,7 +42,7 @@ class Grid:
 
     @cached_property
     def padded(self) -> tuple[int, ...]:
-        """Of the FFT. An open axis has room for offsets of both signs, and for the tails of the projections."""
+        """The most that the FFT needs: an open axis has room for offsets of both signs, and for projections' tails."""
         return tuple(
             size if is_joined else fft.next_fast_len(2 * (size + 2 * self.order), real=True)
             for size, is_joined in zip(self.shape, self.is_joined, strict=True)
@@ -51,10 +51,10 @@ class Grid:
 
 def splines(t: np.ndarray, order: int) -> np.ndarray:
     """The B-splines that reach into the cell (0, 1), at points of it; from left to right along a new last axis."""
-    values = [np.ones_like(t)]
+    zero, values = np.zeros_like(t), [np.ones_like(t)]
     for k in range(1, order):
-        rising = [0.0, *((t + (k - 1 - i)) / k * each for i, each in enumerate(values))]
-        falling = [*((i + 1 - t) / k * each for i, each in enumerate(values)), 0.0]
+        rising = [zero, *((t + (k - 1 - i)) / k * each for i, each in enumerate(values))]
+        falling = [*((i + 1 - t) / k * each for i, each in enumerate(values)), zero]
         values = [a + b for a, b in zip(rising, falling, strict=True)]
     return np.stack(values, axis=-1)
 

@@ -90,8 +90,8 @@ class ParticleMesh:
 
     def __init__(self, V: fem.FunctionSpace, kernel: Kernel) -> None:
         self._comm, self._ghosted = petsc_comm(V.mesh.comm), la.vector(V.dofmap.index_map)
-        self._grid, symbol = _resolving(V, kernel)
-        self._factors, self.norm = symbol.factors, symbol.norm
+        self._grid, self._symbol = _resolving(V, kernel)
+        self.norm = self._symbol.norm
         self._gather = moments(V, self._grid)
         self._spread = self._gather.T
 
@@ -102,14 +102,14 @@ class ParticleMesh:
         y.array_w[:] = self.on_array(x.array_r, transpose=True)
 
     def on_array(self, own: np.ndarray, *, transpose: bool = False) -> np.ndarray:
-        grid, ghosted = self._grid, self._ghosted
+        grid, symbol, ghosted = self._grid, self._symbol, self._ghosted
         ghosted.array[: len(own)] = own
         ghosted.scatter_forward()
         spread = self._spread @ ghosted.array
         self._comm.Allreduce(MPI.IN_PLACE, spread)
-        waves = fft.rfftn(spread.reshape(grid.shape), grid.padded)
-        waves *= self._factors.conj() if transpose else self._factors
-        ghosted.array[:] = self._gather @ fft.irfftn(waves, grid.padded)[tuple(map(slice, grid.shape))].ravel()
+        waves = fft.rfftn(spread.reshape(grid.shape), symbol.shape)
+        waves *= symbol.factors.conj() if transpose else symbol.factors
+        ghosted.array[:] = self._gather @ fft.irfftn(waves, symbol.shape)[tuple(map(slice, grid.shape))].ravel()
         ghosted.scatter_reverse(la.InsertMode.add)
         return ghosted.array[: len(own)].copy()
 

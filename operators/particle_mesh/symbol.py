@@ -30,20 +30,32 @@ class Symbol:
 
     Attributes:
         norm: ∫ |k|.
+        shape: Of the FFT.
         factors: They take the real FFT of a function's moments to that of its convolution's spline coefficients.
         roughness: The most that the convolution leaves of the grid's shortest waves, as a part of `norm`.
     """
 
     def __init__(self, kernel: Kernel, grid: Grid) -> None:
-        quadrature = _Quadrature(kernel, grid)
-        integrals, self.norm = quadrature.run()
-        frequencies = np.ix_(*map(fft.fftfreq, grid.padded[:-1]), fft.rfftfreq(grid.padded[-1]))
+        integrals, self.norm = _Quadrature(kernel, grid).run()
+        integrals = _cropped(integrals, grid)
+        self.shape = integrals.shape
+        frequencies = np.ix_(*map(fft.fftfreq, self.shape[:-1]), fft.rfftfreq(self.shape[-1]))
         overlaps = list(enumerate(splines(np.zeros(()), 2 * grid.order), start=1 - grid.order))
         gram = math.prod(sum(overlap * np.cos(2 * np.pi * j * f) for j, overlap in overlaps) for f in frequencies)
         transform = fft.rfftn(integrals) / gram
         self.factors = transform / gram / grid.spacing.prod()
         is_short = reduce(np.maximum, map(np.abs, frequencies)) > 3 / 8
         self.roughness = abs(transform[is_short]).max(initial=0) / (self.norm or 1)
+
+
+def _cropped(integrals: np.ndarray, grid: Grid) -> np.ndarray:
+    """Without the padding that a kernel of short range does not need."""
+    for axis, (count, padded) in enumerate(zip(grid.shape, grid.padded, strict=True)):
+        offsets = np.flatnonzero(integrals.any(axis=tuple(k for k in range(integrals.ndim) if k != axis)))
+        reach = int(np.minimum(offsets, padded - offsets).max(initial=0))
+        if (size := fft.next_fast_len(count + reach + 4 * grid.order, real=True)) < padded and 2 * reach < size:
+            integrals = np.delete(integrals, np.s_[reach + 1 : reach + 1 + padded - size], axis)
+    return integrals
 
 
 class _Quadrature:
@@ -78,7 +90,7 @@ class _Quadrature:
         return self._integrals.reshape(self._grid.padded), norm
 
     def _cells(self) -> np.ndarray:
-        """The lower corner and the widths of each cell of one period of the FFT, centred at the origin."""
+        """The lower corner and the widths of each cell of the padded grid, centred at the origin."""
         edges = [np.clip(np.arange(-n // 2, (n + 1) // 2 + 1), -n / 2, n / 2) for n in self._grid.padded]
         lows, widths = np.meshgrid(*(each[:-1] for each in edges)), np.meshgrid(*map(np.diff, edges))
         return np.stack([*lows, *widths], axis=-1).reshape(-1, 2, self._dim)

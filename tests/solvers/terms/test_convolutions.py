@@ -147,6 +147,16 @@ def test_the_fluxes_balance_the_source():
     assert (abs(u.summary["fluxes"][0]), u.summary["max"]) == pytest.approx((1, 1 / 8))
 
 
+def test_a_diffusivity_may_vanish_beyond_a_convolutions_reach_but_not_be_negative():
+    def solved(a):
+        equation = nx.Pseudoparabolic(a=a, initial="max(1 - x^2, 0)")
+        return nx.solve(equation, line(60, (-3, 3)), nx.Time(end=0.5, steps=10)).summary
+
+    assert solved("1*convolution(r < 0.3, u)")["integral"] == pytest.approx(4 / 3, rel=5e-3)
+    with pytest.raises(nx.SolveError, match="ill-posed"):
+        solved("-1*convolution(r < 0.3, u)")
+
+
 def weak(term):
     return nx.WeakForm(lambda u, u_t, v, t: u_t * v * ufl.dx + term(u, v))
 
