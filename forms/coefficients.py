@@ -160,7 +160,7 @@ def kernel_of(key: str, given: Any, mesh: Mesh) -> Kernel:
         return Kernel(object(), key, given)
     if isinstance(given, Expr):
         raise InputError(f'{key}: the kernel of convolution is a formula such as "exp(-r^2)" or a callable, not UFL')
-    formula = given if isinstance(given, Formula) else checked(key, given, OFFSETS)
+    formula: Any = given if isinstance(given, Formula) else checked(key, given, OFFSETS)
     x, r = ufl.SpatialCoordinate(mesh), fem.Constant(mesh, 0.0)
     k = _expression(key, formula, mesh, {"r": r})
 
