@@ -18,7 +18,7 @@ exclude_patterns = [".*", "build", "results"]
 # The sidebar. A page that is missing here fails the build.
 navigation = {
     "Getting started": ["install", "tutorial", "gallery"],
-    "The equations": ["fowler", "pseudoparabolic", "fractional", "definitions", "p-laplace"],
+    "The equations": ["fowler", "pseudoparabolic", "fractional", "definitions", "two-point", "p-laplace"],
     "Further terms": ["terms", "convolution", "bounds"],
     "Running a case": ["case-file", "meshes", "data", "time", "accuracy", "results", "studies", "branches", "parallel"],
     "From Python": ["python", "operators", "reference"],

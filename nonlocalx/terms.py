@@ -37,6 +37,8 @@ def fractional_laplacian(
     kernel: str | Callable[..., Any] | None = None,
     horizon: float | None = None,
     exterior: Any = None,
+    p: float = 2,
+    skew: float = 0,
     tolerance: float = TOLERANCE,
 ) -> ufl.Form:
     r"""The fractional Laplacian of u, tested with v.
@@ -54,17 +56,22 @@ def fractional_laplacian(
 
     where $v$ vanishes outside the domain, and so does $u$ unless `exterior` is given. By the spectral definition it is
     $\sum_k \lambda_k^s (u, \phi_k)(v, \phi_k)$, with the Laplacian's eigenpairs $\lambda_k, \phi_k$ under the form's
-    `boundary`. On a periodic domain the two definitions agree.
+    `boundary`. On a periodic domain the two definitions agree. By the regional definition, $x$ and $y$ both lie in the
+    domain, and each side takes a zero value or a zero flux.
 
     Args:
         u: The unknown, its rate, a component, or a function of them and of t. It may hold no gradient and no x.
         v: The test function or a component of it, of the same shape as u.
         s: The order, with $0 < s < 1$. Give either this or `kernel`.
-        definition: "integral" or "spectral". The spectral operator takes no `kernel`, `horizon` or `exterior`.
-        kernel: Another $\gamma$, as a formula in r or a function of an array of distances.
+        definition: "integral", "spectral" or "regional". The spectral operator takes none of the next five.
+        kernel: Another $\gamma$, as a formula in r or a function of an array of distances. A symmetric kernel between
+            two points is a formula in x, y, x2, y2 and r, or a function of the arrays x, x2 and optionally r.
         horizon: The distance beyond which $\gamma$ is cut off.
         exterior: Exterior Dirichlet data, that is, the values of u outside the domain. They are a formula or a
             function in x and t, or "exact". The operator must then act on the unknown itself, in its own equation.
+        p: From 1.2 to 10. The fractional p-Laplacian has the further factor $|u(x) - u(y)|^{p - 2}$, and with `s` the
+            kernel $c / r^{d + sp}$.
+        skew: In 1D, a $\beta$ from −1 to 1. The kernel is multiplied by $1 + \beta \, \mathrm{sign}(y - x)$.
         tolerance: About the relative error, in the energy norm, that the operator's approximation may cause;
             by default 1e-5.
 
@@ -76,7 +83,7 @@ def fractional_laplacian(
         InputError: The arguments are out of range or contradict each other, or u or v is not of the kind above.
     """
     family = Family.checked(
-        s, definition=definition, kernel=kernel, horizon=horizon, exterior=exterior, tolerance=tolerance
+        s, definition=definition, kernel=kernel, horizon=horizon, exterior=exterior, p=p, skew=skew, tolerance=tolerance
     )
     return applied(_domain(v), family, u, v)
 

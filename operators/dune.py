@@ -17,7 +17,7 @@ from .cells import Cells, require_space
 from .fft.toeplitz import causal_product
 from .fractional import TOLERANCE, checked_tolerance
 from .nonlocal_operator import Discrete, NonlocalOperator
-from .shell import Product, on_first_rank, shell_matrix
+from .shell import Product, Sides, on_first_rank, shell_matrix
 
 KERNELS = ("full", "truncated")
 
@@ -94,25 +94,28 @@ def _matrix(
     if is_periodic and dense:
         raise InputError("Fowler's operator has no dense form on a periodic space; leave out dense=True")
     if is_periodic or (cells.is_uniform and not dense):
-        return shell_matrix(cells, one_sided_product(cells, beta, tolerance, is_periodic, is_truncated))
+        return shell_matrix(cells, sided_product(cells, beta, tolerance, is_periodic, is_truncated))
     return kernel_matrix(cells, PowerKernel(beta, beta, causal=True), tolerance, dense)
 
 
-def one_sided_product(
-    cells: Cells, beta: float, tolerance: float, is_periodic: bool, is_truncated: bool = False
+def sided_product(
+    cells: Cells, beta: float, tolerance: float, is_periodic: bool, is_truncated: bool = False, sides: Sides = (1, 0)
 ) -> Product:
-    """With the matrix of ∬ (x − y)^β u'(y) v'(x) over y < x."""
+    """With the matrix of ∬ |x − y|^β u'(y) v'(x), weighted by the `sides`."""
     from .hmatrix.h2 import H2Matrix
     from .quadrature.power_kernel import PowerKernel
 
     if cells.is_uniform:
-        return on_first_rank(cells, lambda: _uniform(cells, beta, is_periodic, is_truncated))
+        return on_first_rank(
+            cells, lambda: causal_product(cells, _blocks(cells, beta, is_periodic, is_truncated), is_periodic, sides)
+        )
     if is_periodic:
-        return _graded_periodic(cells, beta, tolerance)
-    return H2Matrix(cells, PowerKernel(beta, beta, causal=True), tolerance).between_unknowns(cells)
+        return _graded_periodic(cells, beta, tolerance, sides)
+    return H2Matrix(cells, PowerKernel(beta, beta, causal=True), tolerance).between_unknowns(cells, sides)
 
 
-def _uniform(cells: Cells, beta: float, is_periodic: bool, is_truncated: bool) -> Product:
+def _blocks(cells: Cells, beta: float, is_periodic: bool, is_truncated: bool) -> np.ndarray:
+    """Between a cell of a uniform mesh and each to its left."""
     from .quadrature.intervals import uniform_blocks
 
     count, period = len(cells), cells.volumes.sum()
@@ -125,10 +128,10 @@ def _uniform(cells: Cells, beta: float, is_periodic: bool, is_truncated: bool) -
         series, moments = _distant_periods(beta, period), _chebyshev_moments(cells)
         # The offsets from 0 to count − 1 are those of the last cell from the others.
         blocks += moments[-1] @ series @ moments[::-1].swapaxes(1, 2)
-    return causal_product(cells, blocks, is_periodic)
+    return blocks
 
 
-def _graded_periodic(cells: Cells, beta: float, tolerance: float) -> Product:
+def _graded_periodic(cells: Cells, beta: float, tolerance: float, sides: Sides) -> Product:
     """This period and the one before it make an ordinary mesh; the rest are far enough away to be of low rank."""
     from .hmatrix.h2 import H2Matrix
     from .quadrature.power_kernel import PowerKernel
@@ -143,14 +146,16 @@ def _graded_periodic(cells: Cells, beta: float, tolerance: float) -> Product:
     series = _distant_periods(beta, period) / cells.comm.size
     moments = _chebyshev_moments(cells).reshape(-1, len(series))
 
-    def product(x: np.ndarray, transpose: bool) -> np.ndarray:
+    def one_side(x: np.ndarray, transpose: bool) -> np.ndarray:
         slope = gradient @ x
-        image = h2(np.append(slope * (not transpose), slope)[None], transpose).reshape(2, -1)
+        image = h2(np.append(slope * (not transpose), slope)[None], (0, 1) if transpose else (1, 0)).reshape(2, -1)
         coupling = series.T if transpose else series
         distant = moments @ (coupling @ (slope @ moments))
         return (image[0] * transpose + image[1] + distant) @ gradient
 
-    return product
+    return lambda x, transpose: sum(
+        weight * one_side(x, transpose != bool(k)) for k, weight in enumerate(sides) if weight
+    )
 
 
 _DEGREE = 23
@@ -158,14 +163,11 @@ _TERMS = 54  # of the Taylor series in (x − y) / period, which converges as 2^
 
 
 def _distant_periods(beta: float, period: float) -> np.ndarray:
-    """The Chebyshev coefficients in x and y of Σ (x − y + m·period)^β over m ≥ 2.
-
-    Its constant and linear terms may be infinite, and are left out: periodic functions do not feel them.
-    """
+    """The Chebyshev coefficients in x and y of Σ (x − y + m·period)^β over m ≥ 2, less an infinite constant."""
     nodes = chebyshev.chebpts1(_DEGREE + 1)
     n = np.arange(1, _TERMS)
-    taylor = np.cumprod((beta - (n - 1)) / n)[1:] * special.zeta(n[1:] - beta, 2)
-    values = polynomial.polyval((nodes[:, None] - nodes) / 2, np.append([0, 0], taylor))
+    taylor = np.cumprod((beta - (n - 1)) / n) * special.zetac(n - beta)
+    values = polynomial.polyval((nodes[:, None] - nodes) / 2, np.append(0, taylor))
     fit = np.linalg.inv(chebyshev.chebvander(nodes, _DEGREE))
     return period**beta * fit @ values @ fit.T
 

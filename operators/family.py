@@ -86,8 +86,8 @@ class Family(NonlocalOperator):
             kernel = checked(f"{table}kernel", kernel, "r")
         if skew and abs((s or 0) - 0.5) < _BESIDE_HALF:
             raise InputError(
-                f"{table}skew has no meaning at s = 0.5, where its drift is infinite; choose another s, or give a drift "
-                "as convection"
+                f"{table}skew has no meaning at s = 0.5, where its drift is infinite; choose another s, or give a "
+                "drift as convection"
             )
         if exterior is not None and (p != 2 or is_two_point(kernel)):
             raise InputError(f"{table}exterior needs p = 2 and a kernel in r alone; remove it, for u = 0 outside")
@@ -150,8 +150,10 @@ class Family(NonlocalOperator):
             if is_two_point(self.kernel):
                 return two_point_function(self.kernel, dim)
             if self.s:
-                return lambda x, y, r, power=FractionalLaplacian(self.s, self.tolerance): power.weights(r, dim, self.p)
-            return lambda x, y, r, radial=radial_function(self.kernel): radial(r)
+                power = FractionalLaplacian(self.s, self.tolerance)
+                return lambda x, y, r: power.weights(r, dim, self.p)
+            radial = radial_function(self.kernel)
+            return lambda x, y, r: radial(r)
 
         return TwoPointOperator(gamma, self.p, self.horizon or math.inf, self.tolerance, self.definition == "regional")
 

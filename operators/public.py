@@ -25,10 +25,11 @@ def fractional_laplacian(
     kernel: str | Callable[..., Any] | None = None,
     horizon: float | None = None,
     bcs: Sequence[fem.DirichletBC] | None = None,
+    skew: float = 0,
     tolerance: float = TOLERANCE,
     dense: bool | None = None,
 ) -> PETSc.Mat:
-    r"""The stiffness matrix of the fractional Laplacian $(-\Delta)^s$, or of an operator with another radial kernel.
+    r"""The stiffness matrix of the fractional Laplacian $(-\Delta)^s$, or of an operator with another kernel.
 
     By the integral definition, functions vanish outside the mesh, and the matrix has the entries
     $a(\varphi_j, \varphi_i)$ of
@@ -45,38 +46,41 @@ def fractional_laplacian(
 
     By the spectral definition the matrix is $M (M^{-1} K)^s$, with the mass matrix $M$ and the Laplacian's stiffness
     matrix $K$. On a space that is periodic in all directions the two definitions agree; if it is so in only some,
-    it takes only the spectral one.
+    it takes only the spectral one. By the regional definition, both $x$ and $y$ in $a(u, v)$ lie in the mesh.
 
     The integral power is applied by FFT on a uniform interval or periodic grid. Elsewhere it is dense when small, and
     otherwise an H² matrix with $O(N)$ entries.
 
     Args:
-        V: A scalar Lagrange space. The integral definition takes P1 on simplices, and with `kernel` or `horizon` only
-            in 1D and 2D. The spectral definition and a `meshes.periodic_space` take any cells, and degrees up to 6;
-            with `kernel` or `horizon`, a periodic grid must be uniform.
+        V: A scalar Lagrange space. The integral and regional definitions take P1 on simplices, and in 3D only the
+            plain integral one. The spectral definition and a `meshes.periodic_space` take any cells, and degrees up
+            to 6; with `kernel` or `horizon`, a periodic grid must be uniform.
         s: The order, between 0 and 1. Give either this or `kernel`.
-        definition: "integral" or "spectral".
-        kernel: $\gamma$, as a formula in r or a function of an array of distances.
+        definition: "integral", "spectral" or "regional".
+        kernel: $\gamma$, as a formula in r or a function of an array of distances. A symmetric kernel between two
+            points is a formula in x, y, x2, y2 and r, or a function of the arrays x, x2 and optionally r.
         horizon: The distance beyond which $\gamma$ is zero.
-        bcs: For the spectral definition, the homogeneous Dirichlet conditions; by default on the whole boundary. Only
-            their unknowns are read, not their values. The rest of the boundary has a homogeneous Neumann condition.
+        bcs: For the spectral and the regional definition, the homogeneous Dirichlet conditions; by default on the whole
+            boundary. Only their unknowns are read, not their values. The rest of the boundary has a zero flux.
+        skew: In 1D, a $\beta$ from −1 to 1. The power kernel is multiplied by $1 + \beta \, \mathrm{sign}(y - x)$.
         tolerance: About the relative error, in the energy norm, that compression may cause in a solution. In 3D
             the error is 10 to 50 times this. For the spectral definition, the relative error of each eigenvalue.
         dense: True asks for a dense matrix whatever the size, and False rules it out. This is for the integral
             power alone, without a horizon and not periodic; the other operators refuse True.
 
     Returns:
-        A symmetric matrix in the numbering and the parallel layout of `V`, whose rows and columns of Dirichlet unknowns
-        are those of the identity. Unless it is dense it is a shell, which offers products and its diagonal; the
-        spectral operator's diagonal is an estimate. It is positive definite, except that the constants are its null
-        space if there is no Dirichlet unknown.
+        A matrix in the numbering and the parallel layout of `V`, whose rows and columns of Dirichlet unknowns are those
+        of the identity. Unless it is dense it is a shell, which offers products and its diagonal; that is an estimate
+        for the spectral, regional, skewed and two-point operators. Without `skew` it is symmetric. It is positive
+        definite, except that the constants are its null space if there is no Dirichlet unknown.
 
     Raises:
         InputError: If the arguments contradict each other, the kernel defines no operator, or the space or the mesh is
             not supported.
     """
-    family = Family.checked(s, definition=definition, kernel=kernel, horizon=horizon, tolerance=tolerance)
-    if family.s and family.is_power and family.definition == "integral" and not is_periodic(V) and bcs is None:
+    family = Family.checked(s, definition=definition, kernel=kernel, horizon=horizon, skew=skew, tolerance=tolerance)
+    is_plain = family.is_power and family.is_classical and family.definition == "integral"
+    if family.s and is_plain and not is_periodic(V) and bcs is None:
         return power_matrix(V, family.s, family.tolerance, dense)
     if dense:
         raise InputError("this operator has no dense form; leave out dense=True")
@@ -101,10 +105,11 @@ class FractionalPreconditioner:
     Args:
         V: The space, as for `fractional_laplacian`.
         s: The order, between 0 and 1. Give either this or `kernel`.
-        definition: "integral" or "spectral".
-        kernel: The kernel, as a formula in r or a function of an array of distances.
+        definition: "integral", "spectral" or "regional".
+        kernel: The kernel, as for `fractional_laplacian`.
         horizon: The distance beyond which the kernel is zero.
-        bcs: For the spectral definition, the homogeneous Dirichlet conditions; by default on the whole boundary.
+        bcs: The homogeneous Dirichlet conditions, as for `fractional_laplacian`.
+        skew: In 1D, the skewness. With it the preconditioner is not symmetric, and goes with GMRES.
         shift: $\mu$, which is at least 0.
 
     Raises:
@@ -124,9 +129,10 @@ class FractionalPreconditioner:
         kernel: str | Callable[..., Any] | None = None,
         horizon: float | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        skew: float = 0,
         shift: float = 0.0,
     ) -> None:
-        family = Family.checked(s, definition=definition, kernel=kernel, horizon=horizon)
+        family = Family.checked(s, definition=definition, kernel=kernel, horizon=horizon, skew=skew)
         self._inverse = family.inverse_on(V, _dirichlet_mask(V, family, bcs))
         self.shift = shift
         self.mat = self._inverse.mat
@@ -190,7 +196,7 @@ def exterior_load(
     """
     from .exterior.load import Exterior
 
-    family = Family.checked(s, kernel=kernel, horizon=horizon, tolerance=tolerance)
+    family = Family.checked(s, kernel=kernel, horizon=horizon, exterior=0, tolerance=tolerance)
     cells = fractional_cells(V)
     family.symbol_on(V)  # refuses a kernel that defines no operator
     if not callable(exterior):
@@ -206,13 +212,13 @@ def exterior_load(
 
 
 def _dirichlet_mask(V: fem.FunctionSpace, family: Family, bcs: Sequence[fem.DirichletBC] | None) -> np.ndarray:
-    """Which of the owned unknowns have a Dirichlet condition of the spectral definition."""
-    if bcs is not None and family.definition != "spectral":
-        raise InputError('bcs belong to definition="spectral"; the integral operator has u = 0 all round')
+    """Which of the owned unknowns have a Dirichlet condition, if the definition leaves a choice."""
+    if bcs is not None and not family.takes_fluxes:
+        raise InputError('bcs belong to definition="spectral" or "regional"; the integral operator has u = 0 all round')
     if V.value_shape:
         raise InputError("the fractional Laplacian does not support a vector-valued or mixed space; give a scalar one")
     marks = la.vector(V.dofmap.index_map)
-    if bcs is None and family.definition == "spectral":
+    if bcs is None and family.takes_fluxes:
         marks.array[fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, open_facets(V))] = 1
     for each in bcs or ():
         marks.array[each.dof_indices()[0]] = 1

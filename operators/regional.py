@@ -84,7 +84,7 @@ def _product(cells: Cells, whole: FractionalLaplacian | RadialOperator) -> Produ
 
     def continued(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fields = (edge @ x).reshape(h2.far.shape)
-        image = h2((gradient @ x).reshape(cells.dim, -1), False, fields).ravel() @ gradient
+        image = h2((gradient @ x).reshape(cells.dim, -1), (1, 1), fields).ravel() @ gradient
         return image + fields.ravel() @ edge, fields
 
     near -= _assembled(_exterior_entries(cells, h2, continued(np.ones(cells.size))[1]), cells.size, cells.size)

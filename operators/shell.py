@@ -15,6 +15,9 @@ from .cells import Cells
 type Product = Callable[[np.ndarray, bool], np.ndarray]
 """From a whole vector, and whether to transpose, to this rank's term of the whole result."""
 
+type Sides = tuple[float, float]
+"""In 1D, the factors of a kernel where y lies to the left of x, and to the right. Transposing exchanges them."""
+
 
 class Shell:
     """The context of a PETSc shell: `product` between the unknowns off the boundary, and the identity on it."""

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.parallel
 @pytest.mark.slow
 def test_every_equation_gives_the_same_on_one_rank_and_on_two():
     figures = json.loads(run(python(ROOT / "tests/two_ranks.py", ranks=2)).stdout)
-    assert len(figures) == 35
+    assert len(figures) == 40
     for name, (two, one) in figures.items():
         assert two == pytest.approx(one, rel=1e-6, abs=1e-10), name
 

@@ -74,6 +74,31 @@ PROBLEMS = {
         None,
         {},
     ),
+    "regional": (
+        nx.FractionalHeat(s=0.7, definition="regional", boundary={"flux": 0, "left": {"value": 0}}, initial="x*y"),
+        lambda comm: meshes.rectangle(SQUARE, 18, comm=comm),
+        TIME,
+        {},
+    ),
+    "skewed": (
+        nx.FractionalPoisson(s=0.7, skew=0.5, source=1),
+        lambda comm: meshes.interval([0, 1], 500, grading=2, comm=comm),
+        None,
+        {},
+    ),
+    "two points": (
+        nx.FractionalPoisson(kernel="1/r^(2.8 + 0.3*tanh(x + x2))", source=1),
+        lambda comm: meshes.disc(0.1, comm=comm),
+        None,
+        {},
+    ),
+    "fractional p": (nx.FractionalPoisson(s=0.5, p=3, source=1), lambda comm: meshes.disc(0.25, comm=comm), None, {}),
+    "convolution": (
+        nx.Pseudoparabolic(reaction="u*(1 - convolution(r < 0.5, u))", initial="1 - x^2 - y^2"),
+        lambda comm: meshes.disc(0.2, comm=comm),
+        TIME,
+        {},
+    ),
     "ball": (nx.FractionalPoisson(s=0.5, source=1), lambda comm: meshes.ball(0.3, comm=comm), None, {}),
     "fractional, terms": (nx.FractionalHeat(s=0.4, **TERMS), lambda comm: meshes.disc(0.2, comm=comm), TIME, {}),
     "p-laplace, terms": (

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from nonlocalx.core.parallel import dot, greatest
-from nonlocalx.forms.assembly import ScalarForm, assign, dof_points, product
+from nonlocalx.forms.assembly import ScalarForm, assign, dof_points
 from nonlocalx.forms.coefficients import evaluated, expanded
 from nonlocalx.forms.compiler import in_cells
 from nonlocalx.meshes.field import Field

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, special
 
 from nonlocalx.operators.cells import Cells
-from nonlocalx.operators.shell import Product
+from nonlocalx.operators.shell import Product, Sides
 
 _MOST_DENSE = 320  # unknowns, up to which a plain product is quicker than the transforms
 _TERMS = 48  # of the series for the entries, which converges as (2/k)^(2m) from k = 3 on
@@ -65,24 +65,29 @@ def fractional_product(cells: Cells, s: float) -> Product:
     return product
 
 
-def causal_product(cells: Cells, blocks: np.ndarray, periodic: bool) -> Product:
-    """The operator in which `blocks[k]` couples the gradient on a cell to that on the k-th cell to its left."""
+def causal_product(cells: Cells, blocks: np.ndarray, periodic: bool, sides: Sides) -> Product:
+    """`blocks[k]` couples the gradient on a cell to that on the k-th cell to its left."""
     if cells.size <= _MOST_DENSE:
-        return _dense_product(cells, blocks, periodic)
+        return _dense_product(cells, blocks, periodic, sides)
     if periodic:
-        return _circulant_product(cells, blocks)
-    return _padded_product(cells, blocks)
+        return _circulant_product(cells, blocks, sides)
+    return _padded_product(cells, blocks, sides)
 
 
-def _dense_product(cells: Cells, blocks: np.ndarray, periodic: bool) -> Product:
+def _dense_product(cells: Cells, blocks: np.ndarray, periodic: bool, sides: Sides) -> Product:
     count, gradient = len(cells), cells.gradient()
     # A negative offset counts from the end: round the period, or into the zeros.
     offsets = np.subtract.outer(np.arange(count), np.arange(count))
     if not periodic:
         blocks = np.concatenate([blocks, 0 * blocks])
     whole = blocks[offsets]
-    matrix = np.ascontiguousarray(gradient.T @ whole.swapaxes(1, 2).reshape(gradient.shape[0], -1) @ gradient)
+    matrix = gradient.T @ whole.swapaxes(1, 2).reshape(gradient.shape[0], -1) @ gradient
+    matrix = np.ascontiguousarray(_sided(matrix, sides))
     return lambda x, transpose: x @ matrix if transpose else matrix @ x
+
+
+def _sided(symbol: np.ndarray, sides: Sides) -> np.ndarray:
+    return sides[0] * symbol + sides[1] * symbol.conj().swapaxes(0, 1)
 
 
 def _symbol_times(symbol: np.ndarray, spectrum: np.ndarray, transpose: bool) -> np.ndarray:
@@ -92,14 +97,14 @@ def _symbol_times(symbol: np.ndarray, spectrum: np.ndarray, transpose: bool) -> 
     return (symbol * spectrum).sum(axis=1)
 
 
-def _circulant_product(cells: Cells, blocks: np.ndarray) -> Product:
+def _circulant_product(cells: Cells, blocks: np.ndarray, sides: Sides) -> Product:
     """Each cell has its unknowns but for that at its right end, and the symbol includes both gradients."""
     count, dofs = len(cells), np.delete(cells.dofs, 1, axis=1).T.copy()
     slopes = cells.slopes[0].mean(axis=0)
     gradient = np.tile(np.delete(slopes, 1, axis=1).astype(complex), (count // 2 + 1, 1, 1))
     gradient[..., 0] += slopes[:, 1] + np.outer(np.expm1(2j * np.pi * fft.rfftfreq(count)), slopes[:, 1])
     symbol = (gradient.conj().swapaxes(1, 2) @ fft.rfft(blocks, axis=0) @ gradient).transpose(1, 2, 0).copy()
-    places = np.argsort(dofs.ravel())
+    symbol, places = _sided(symbol, sides), np.argsort(dofs.ravel())
 
     def product(x: np.ndarray, transpose: bool) -> np.ndarray:
         image = _symbol_times(symbol, np.fft.rfft(x[dofs]), transpose)
@@ -108,11 +113,11 @@ def _circulant_product(cells: Cells, blocks: np.ndarray) -> Product:
     return product
 
 
-def _padded_product(cells: Cells, blocks: np.ndarray) -> Product:
+def _padded_product(cells: Cells, blocks: np.ndarray, sides: Sides) -> Product:
     count, gradient = len(cells), cells.gradient()
     tested = gradient.T.tocsr()
     length = 2 * fft.next_fast_len(count, real=True)
-    symbol = fft.rfft(blocks.transpose(1, 2, 0), length)
+    symbol = _sided(fft.rfft(blocks.transpose(1, 2, 0), length), sides)
 
     def product(x: np.ndarray, transpose: bool) -> np.ndarray:
         spectrum = fft.rfft((gradient @ x).reshape(count, -1).T, length)

@@ -12,6 +12,7 @@ from nonlocalx.operators.cells import Cells, Simplices
 from nonlocalx.operators.compiled import compiled
 from nonlocalx.operators.quadrature.pairs import simplex_rule
 from nonlocalx.operators.quadrature.power_kernel import GradientKernel, PowerKernel
+from nonlocalx.operators.shell import Sides
 
 from .cluster_tree import ClusterTree
 
@@ -49,7 +50,6 @@ class FarField:
     def __init__(self, cells: Cells, tree: ClusterTree, pairs: np.ndarray, kernel: GradientKernel, order: int) -> None:
         self._comm = cells.comm
         self._tree = tree
-        self._is_causal = kernel.causal
         self._basis = basis = _Polynomials(cells.dim, order)
         self.shape = len(tree.parent), cells.dim, basis.rank
         """Of the moments, or the polynomials' coefficients, in all boxes."""
@@ -82,7 +82,7 @@ class FarField:
             if kernel.logarithmic:
                 self._constants = kernel(radius)
 
-    def add_product(self, x: np.ndarray, y: np.ndarray, transpose: bool, further: np.ndarray | None = None) -> None:
+    def add_product(self, x: np.ndarray, y: np.ndarray, sides: Sides, further: np.ndarray | None = None) -> None:
         """Add this rank's term to y. Both have a row for each component, in the tree's order of cells.
 
         `further` holds the moments of other sources in this rank's leaves. It is left with the field in those leaves.
@@ -91,10 +91,9 @@ class FarField:
         _upward(x, self._cluster_basis, moments)
         moments = self._summed(moments)
         couplings = self._runs, self._couplings
-        directions = [True, False]  # each pair is stored once, and a symmetric kernel acts both ways
-        if self._is_causal:
-            directions = [not transpose]
-        for forward in directions:
+        for forward, weight in zip((True, False), sides, strict=True):  # each pair is stored once
+            if not weight:
+                continue
             targets, sources = self._pairs.T
             if not forward:
                 targets, sources = sources, targets
@@ -103,7 +102,7 @@ class FarField:
                     moments, sources, targets, *couplings, forward, self._scales, self._symmetries, fields
                 )
             else:
-                _couple(moments, sources, targets, *couplings, forward, self._scales, self._constants, fields)
+                _couple(moments, sources, targets, *couplings, forward, weight * self._scales, self._constants, fields)
         _downward(fields := self._summed(fields), self._cluster_basis, y)
         if further is not None:
             further[:] = fields
@@ -226,8 +225,8 @@ def _moments(
 ) -> np.ndarray:
     """By simplex, row of `weights`, and polynomial of the simplex's box."""
     corners = (simplices.corners - tree.centre[boxes, None]) / tree.radius[boxes, None, None]
-    moments, rule = np.zeros((len(boxes) * len(weights), basis.rank)), map(np.ascontiguousarray, (points, weights))
-    _integrate(corners, simplices.volumes, *rule, basis.order, moments)
+    moments, points = np.zeros((len(boxes) * len(weights), basis.rank)), np.ascontiguousarray(points)
+    _integrate(corners, simplices.volumes, points, np.ascontiguousarray(weights), basis.order, moments)
     return moments.reshape(len(boxes), len(weights), basis.rank)
 
 

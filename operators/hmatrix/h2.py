@@ -10,7 +10,7 @@ from nonlocalx.core.parallel import notice
 from nonlocalx.operators.cells import Cells, thinness
 from nonlocalx.operators.compiled import compiled
 from nonlocalx.operators.quadrature.power_kernel import GradientKernel
-from nonlocalx.operators.shell import Product, dense_matrix, shell_matrix
+from nonlocalx.operators.shell import Product, Sides, dense_matrix, shell_matrix
 
 from .cluster_tree import ClusterTree
 from .far_field import FarField
@@ -54,7 +54,9 @@ def kernel_matrix(cells: Cells, kernel: GradientKernel, tolerance: float, dense:
 
 
 def h2_stiffness_matrix(cells: Cells, h2: "H2Matrix", kernel: GradientKernel, tolerance: float) -> PETSc.Mat:
-    return shell_matrix(cells, h2.between_unknowns(cells), lambda: _diagonal(cells, kernel, tolerance))
+    return shell_matrix(
+        cells, h2.between_unknowns(cells, (1, not kernel.causal)), lambda: _diagonal(cells, kernel, tolerance)
+    )
 
 
 def _tetrahedral_matrix(cells: Cells, kernel: GradientKernel, tolerance: float) -> PETSc.Mat:
@@ -66,7 +68,7 @@ def _tetrahedral_matrix(cells: Cells, kernel: GradientKernel, tolerance: float) 
 
     def product(x: np.ndarray, transpose: bool) -> np.ndarray:
         fields = np.zeros((3, len(cells)))
-        far.add_product((gradient @ x).reshape(3, -1), fields, transpose)
+        far.add_product((gradient @ x).reshape(3, -1), fields, (1, 1))
         return near.product(x) + fields.ravel() @ gradient
 
     return shell_matrix(cells, product, lambda: diagonal)
@@ -109,17 +111,19 @@ class H2Matrix:
         self._blocks = kernel.blocks(cells, tree.order, starts, self._pairs, tolerance)
         self._starts = starts * cells.modes
 
-    def __call__(self, x: np.ndarray, transpose: bool, further: np.ndarray | None = None) -> np.ndarray:
+    def __call__(self, x: np.ndarray, sides: Sides, further: np.ndarray | None = None) -> np.ndarray:
         """This rank's term of the product, with a row for each component of the gradient. See `FarField` too."""
         y = np.zeros_like(x)
-        block_product(x, self._starts, self._pairs, self._blocks, self._is_causal, transpose, y)
-        self.far.add_product(x, y, transpose, further)
+        block_product(x, self._starts, self._pairs, self._blocks, self._is_causal, *map(float, sides), y)
+        self.far.add_product(x, y, sides, further)
         return y
 
-    def between_unknowns(self, cells: Cells) -> Product:
+    def between_unknowns(self, cells: Cells, sides: Sides) -> Product:
         """Gᵀ H G, where G takes the gradient and H is this matrix."""
         gradient = cells.gradient(self.order)
-        return lambda x, transpose: self((gradient @ x).reshape(cells.dim, -1), transpose).ravel() @ gradient
+        return lambda x, transpose: (
+            self((gradient @ x).reshape(cells.dim, -1), sides[::-1] if transpose else sides).ravel() @ gradient
+        )
 
 
 def _expansion_order(cells: Cells, kernel: GradientKernel, tolerance: float) -> int:
@@ -169,7 +173,7 @@ def _diagonal(cells: Cells, kernel: GradientKernel, tolerance: float) -> np.ndar
     blocks = kernel.blocks(cells, members, starts, np.column_stack([own, own]), tolerance)
     slopes = np.ascontiguousarray(cells.slopes.swapaxes(2, 3)[:, members, corner].reshape(cells.dim, -1))
     images = np.zeros_like(slopes)
-    block_product(slopes, starts * cells.modes, np.column_stack([own, own]), blocks, kernel.causal, False, images)
+    block_product(slopes, starts * cells.modes, np.column_stack([own, own]), blocks, kernel.causal, 1.0, 0.0, images)
     return np.add.reduceat((slopes * images).sum(axis=0), starts[:-1] * cells.modes)
 
 
@@ -180,15 +184,14 @@ def block_product(
     pairs: np.ndarray,
     blocks: np.ndarray,
     causal: bool,
-    transpose: bool,
+    forward: float,
+    mirrored: float,
     y: np.ndarray,
 ) -> None:
     at = 0
     for pair in range(len(pairs)):
         row, column = pairs[pair, 0], pairs[pair, 1]
-        # The weights of the block and of its transpose. Written as statements, they compile to a longer loop.
-        forward = 0.0 if causal and transpose else 1.0
-        backward = 1.0 if (transpose if causal else row != column) else 0.0
+        backward = mirrored if causal or row != column else 0.0
         first, width = starts[column], starts[column + 1] - starts[column]
         for c in range(len(x)):
             source, target = x[c, first:], y[c, first:]

@@ -110,14 +110,14 @@ class Skeletons:
         gathered = self._gathered(charges)
         values = np.zeros_like(gathered)
         for pairs, blocks in self._couplings.values():
-            block_product(gathered, self.starts, pairs, blocks, False, False, values)
+            block_product(gathered, self.starts, pairs, blocks, False, 1.0, 1.0, values)
         return self.spread(values[0])
 
     def by_distance(self, charges: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         """That product in parts, each with about the distance over which it acts."""
         gathered = self._gathered(charges)
         for distance, (pairs, blocks) in self._couplings.items():
-            block_product(gathered, self.starts, pairs, blocks, False, False, values := np.zeros_like(gathered))
+            block_product(gathered, self.starts, pairs, blocks, False, 1.0, 1.0, values := np.zeros_like(gathered))
             yield distance, self.spread(values[0])
 
 

@@ -79,7 +79,9 @@ class Pencil:
         order = _petsc(pattern).getOrdering(ordering)[0].getIndices()
         self._free = order[~cells.fixed[order]]
 
-    def weighted(self, slopes: np.ndarray | complex, levels: np.ndarray | complex, drifts: np.ndarray | None = None) -> sparse.csr_array:
+    def weighted(
+        self, slopes: np.ndarray | complex, levels: np.ndarray | complex, drifts: np.ndarray | None = None
+    ) -> sparse.csr_array:
         """αK + βM, with numbers or with an α and a β for each cell; and in 1D, the matrix of c ∂ₓ."""
         entries = np.reshape(slopes, (-1, 1, 1)) * self._stiffness + np.reshape(levels, (-1, 1, 1)) * self._mass
         if drifts is not None and self._dim == 1:

@@ -87,6 +87,6 @@ class _LineSolves:
             count = math.ceil(math.log(pencil.highest / pencil.lowest) / math.log(_SPACING))
             points = np.geomspace(pencil.lowest / 2, 2 * pencil.highest, 2 * count + 1)[1::2]
             lines = map(self.symbol.line, points[comm.rank :: comm.size])
-            self._factors = [pencil.factorised(pencil.weighted(*(line + (0, shift, 0)).T)) for line in lines]
+            self._factors = [pencil.factorised(pencil.weighted(*np.add(line, (0, shift, 0)).T)) for line in lines]
             self.shift = shift
         return pencil.solved(x, [(1.0, each) for each in self._factors])

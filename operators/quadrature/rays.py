@@ -15,17 +15,17 @@ type Integrand = Callable[[np.ndarray], np.ndarray]
 
 
 class RayRule(NamedTuple):
-    """Gauss's rule with `count` points in the variable ξ^rate. Unless `tail` is 0, f is continued to ξ = 0 as a
+    """Gauss's rule with so many `points` in the variable ξ^rate. Unless `tail` is 0, f is continued to ξ = 0 as a
     power, which is measured, but is at least that.
     """
 
     rate: float
-    count: int
+    points: int
     tail: float
 
     def __call__(self, f: Integrand, low: np.ndarray, power: int = 0, top: np.ndarray | float = 1.0) -> np.ndarray:
         """∫ f(ξ) (1 − ξ)^power dξ / ξ from low · top to top."""
-        (_, nodes), weights = simplex_rule(2, 2 * self.count - 1)
+        (_, nodes), weights = simplex_rule(2, 2 * self.points - 1)
         column, start = (-1, *[1] * low.ndim), low**self.rate
         v = start + (1 - start) * nodes.reshape(column)
         xi = top * v ** (1 / self.rate)

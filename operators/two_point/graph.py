@@ -91,6 +91,6 @@ def _add_by_length(
             j, square = np.uint64(columns[k]), 0.0
             for axis in range(points.shape[1]):
                 square += (points[i, axis] - points[j, axis]) ** 2
-            octave = min(max(((np.float64(square).view(np.int64) >> 52) - 1022) >> 1, 0), sums.shape[1] - 1)
+            octave = min(max((int(np.float64(square).view(np.int64) >> 52) - 1022) >> 1, 0), sums.shape[1] - 1)
             sums[i, octave] += max(weights[k], 0.0)
             sums[j, octave] += max(weights[k], 0.0)

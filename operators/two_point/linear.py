@@ -53,7 +53,9 @@ def linear_operator(cells: Cells, kernel: PairKernel) -> Discrete:
 
     graph.add_by_length(cells.points, stiffnesses.shortest, stiffnesses.sums)
     local = stiffnesses.symbol(graph.absorption, graph.diagonal + sums)
-    return Discrete(shell_matrix(cells, product, lambda: local.diagonal), local, lambda: LocalInverse(local), local=local)
+    return Discrete(
+        shell_matrix(cells, product, lambda: local.diagonal), local, lambda: LocalInverse(local), local=local
+    )
 
 
 def _far_field(

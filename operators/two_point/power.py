@@ -48,13 +48,13 @@ class PowerOperator(Discrete):
         is_free = ~cells.fixed
 
         def product(x: np.ndarray, transpose: bool) -> np.ndarray:
-            return sum(graph @ (x * is_free) for graph in state.graphs)
+            return np.sum([graph @ (x * is_free) for graph in state.graphs], axis=0)
 
         def diagonal() -> np.ndarray:
             return state.local.diagonal
 
         self._linearise(np.zeros(cells.size), np.zeros(cells.size))
-        inverse = LocalInverse(state.local)
+        self._inverse = inverse = LocalInverse(state.local)
         super().__init__(shell_matrix(cells, product, diagonal), state.local, lambda: inverse, local=state.local)
 
     def image(self, values: np.ndarray) -> np.ndarray:
@@ -64,8 +64,7 @@ class PowerOperator(Discrete):
         cells = self._cells
         self._linearise(*(joined(cells.comm, each) * ~cells.fixed for each in (values, change)))
         self.symbol = self.local = self._state.local
-        assert isinstance(inverse := self.preconditioner, LocalInverse)
-        inverse.follow(self._state.local)
+        self._inverse.follow(self._state.local)
 
     def _image(self, u: np.ndarray) -> np.ndarray:
         image, scale = np.zeros_like(u), np.ptp(u)
