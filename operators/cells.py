@@ -18,6 +18,7 @@ from nonlocalx.core.errors import InputError
 from nonlocalx.core.lifetime import petsc_comm
 from nonlocalx.core.parallel import joined
 from nonlocalx.meshes.location import lagrange
+from nonlocalx.meshes.sides import bounding_box
 
 _OTHERS = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]])  # the face opposite each corner, seen from outside
 _STOUT = {2: 10, 3: 2.5}  # the tolerances of the integrals and of the far field are calibrated up to this aspect ratio
@@ -31,7 +32,7 @@ class Simplices:
     dofs: np.ndarray
     volumes: np.ndarray
 
-    def __getitem__(self, chosen: np.ndarray) -> "Simplices":
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Simplices":
         return Simplices(self.corners[chosen], self.dofs[chosen], self.volumes[chosen])
 
 
@@ -45,11 +46,8 @@ class Cells:
 
     def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray | None = None) -> None:
         """`fixed` marks the owned unknowns that have given values, if those are not all on the boundary."""
+        self._describe(V)
         mesh, numbering = V.mesh, V.dofmap.index_map
-        self.comm = petsc_comm(mesh.comm)
-        self.dim = mesh.topology.dim
-        self.modes = V.ufl_element().degree
-        self.size, self.own = numbering.size_global, slice(*numbering.local_range)
         count = mesh.topology.index_map(self.dim).size_local
         local = V.dofmap.list[:count]
         corners = joined(self.comm, mesh.geometry.x[mesh.geometry.dofmaps[0][:count], : self.dim])
@@ -60,38 +58,66 @@ class Cells:
         if fixed is not None:
             self.fixed = joined(self.comm, fixed)
 
+    def _describe(self, V: fem.FunctionSpace) -> None:
+        self.comm, self.dim, self.modes = petsc_comm(V.mesh.comm), V.mesh.topology.dim, V.ufl_element().degree
+        self.size, self.own = V.dofmap.index_map.size_global, slice(*V.dofmap.index_map.local_range)
+        self.count, self.box = V.mesh.topology.index_map(self.dim).size_global, bounding_box(V.mesh)
+        """Of the whole mesh: the number of its cells, and the least and greatest coordinates along each axis."""
+
+    @staticmethod
+    def empty(V: fem.FunctionSpace) -> "Cells":
+        """Only what describes the space as a whole."""
+        self = Cells.__new__(Cells)
+        self._describe(V)
+        return self
+
     @classmethod
     def of_arrays(cls, comm: MPI.Comm, points: np.ndarray, cells: np.ndarray, own: slice) -> Self:
         """P1 on a mesh that every rank holds whole. This rank owns these of its vertices."""
         self = cls.__new__(cls)
-        self.comm, self.own = comm, own
+        self.comm, self.own, self.modes = comm, own, 1
         self.size, self.dim = points.shape
-        self.modes = 1
+        self.count, self.box = len(cells), np.column_stack([points.min(axis=0), points.max(axis=0)])
         self._arrange(points[cells], cells.astype(np.int64))
         return self
 
-    def _arrange(self, corners: np.ndarray, dofs: np.ndarray) -> np.ndarray:
-        a, b = corners[:, 1] - corners[:, 0], corners[:, -1] - corners[:, 0]
-        if self.dim == 3:
-            volumes = np.einsum("ci,ci->c", np.cross(a, corners[:, 2] - corners[:, 0]), b) / 6
-        elif self.dim == 2:
-            volumes = (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
-        else:
-            volumes = a[:, 0]
-        if not abs(volumes).min() > 0:
+    def whole(self) -> "Cells":
+        return self
+
+    @staticmethod
+    def orient(corners: np.ndarray, *labels: np.ndarray) -> None:
+        """Turn the cells the right way round, with what `labels` holds for each of their unknowns."""
+        volumes = _signed_volumes(corners)
+        if not (abs(volumes) > 0).all():
             raise InputError(f"the mesh has a degenerate cell at {corners[abs(volumes).argmin(), 0]}; mend it")
-        flipped = volumes < 0
-        corners[flipped, :2] = corners[flipped, 1::-1]
-        dofs[flipped, :2] = dofs[flipped, 1::-1]
-        order = np.arange(len(dofs))
-        if self.dim == 1:
-            dofs[flipped, 2:] = dofs[flipped, :1:-1]
-            order = np.argsort(corners[:, 0, 0], kind="stable")
-        self.corners, self.dofs, self.volumes = corners[order], dofs[order], abs(volumes)[order]
+        flipped = np.flatnonzero(volumes < 0)
+        for each in (corners, *labels):
+            each[flipped, :2] = each[flipped, 1::-1]
+            if corners.shape[1] == 2:
+                each[flipped, 2:] = each[flipped, :1:-1]
+
+    def _arrange(self, corners: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+        self.orient(corners, dofs)
+        order = np.argsort(corners[:, 0, 0], kind="stable") if self.dim == 1 else np.arange(len(dofs))
+        self.corners, self.dofs = corners[order], dofs[order]
         return order
 
     def __len__(self) -> int:
-        return len(self.dofs)
+        return len(self.corners)
+
+    def release(self) -> None:
+        """Forget the largest of what was derived from the corners. It is computed again if it is asked for."""
+        for name in ("slopes", "edges", "faces", "lengths", "heights"):
+            vars(self).pop(name, None)
+
+    @property
+    def diameter(self) -> float:
+        """Of the box about the whole mesh."""
+        return float(np.linalg.norm(np.diff(self.box)))
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        return abs(_signed_volumes(self.corners))
 
     @property
     def simplices(self) -> Simplices:
@@ -110,10 +136,18 @@ class Cells:
         return np.bincount(self.dofs.ravel(), self.volumes.repeat(self.dim + 1)) / (self.dim + 1)
 
     @cached_property
+    def outer(self) -> np.ndarray:
+        """Whether the facet opposite each corner of each cell lies on the boundary."""
+        if self.dim == 3:
+            numbers = self.faces
+        else:
+            numbers = np.roll(self.dofs[:, :2] if self.dim == 1 else self.edges, -1, axis=1)
+        return (np.bincount(numbers.ravel()) == 1)[numbers]
+
+    @cached_property
     def boundary(self) -> tuple[Simplices, np.ndarray, np.ndarray]:
         """In 1D and 2D: its facets, the cell of each, and their outward normals."""
-        numbers = self.dofs if self.dim == 1 else self.edges
-        owners, first = (np.bincount(numbers.ravel()) == 1)[numbers].nonzero()
+        owners, first = np.roll(self.outer, 1, axis=1).nonzero()
         places = owners[:, None], (first[:, None] + np.arange(self.dim)) % (self.dim + 1)
         inward = self.slopes[:, owners, 0, first - 1].T  # the gradient of the opposite corner's hat
         steepness = np.linalg.norm(inward, axis=1)
@@ -151,15 +185,8 @@ class Cells:
     @cached_property
     def fixed(self) -> np.ndarray:
         """Whether each unknown lies on the boundary."""
-        if self.dim == 1:
-            return np.bincount(self.dofs[:, :2].ravel(), minlength=self.size) == 1
-        fixed = np.zeros(self.size, dtype=bool)
-        if self.dim == 3:
-            cell, corner = (np.bincount(self.faces.ravel()) == 1)[self.faces].nonzero()
-            fixed[self.dofs[cell[:, None], _OTHERS[corner]]] = True
-            return fixed
-        is_outer = (np.bincount(self.edges.ravel()) == 1)[self.edges]
-        fixed[self.dofs[is_outer | np.roll(is_outer, 1, axis=1)]] = True
+        fixed, (cell, corner) = np.zeros(self.size, dtype=bool), self.outer.nonzero()
+        fixed[self.dofs[cell[:, None], (corner[:, None] + np.arange(1, self.dim + 1)) % (self.dim + 1)]] = True
         return fixed
 
     @cached_property
@@ -183,13 +210,22 @@ class Cells:
         opposite = np.roll(self.corners, -2, axis=1) - np.roll(self.corners, -1, axis=1)
         return (np.array([-opposite[..., 1], opposite[..., 0]]) / (2 * self.volumes[:, None]))[:, :, None]
 
-    def gradient(self, order: np.ndarray | slice = slice(None)) -> sparse.csr_array:
-        """From the unknowns off the boundary to their gradient, by component, cell (taken in `order`) and mode."""
-        dofs = self.dofs[order][None, :, None]
-        values = self.slopes[:, order] * ~self.fixed[dofs]
-        starts = np.arange(0, values.size + 1, dofs.shape[-1])
+    def gradient(self, *, everywhere: bool = False) -> sparse.csr_array:
+        """From the unknowns that are not fixed, or from all, to their gradient: by component, cell and mode."""
+        dofs = self.dofs[None, :, None].astype(np.int32)
+        values = self.slopes if everywhere else self.slopes * ~self.fixed[dofs]
+        starts = np.arange(0, values.size + 1, dofs.shape[-1], dtype=np.int32)
         columns = np.broadcast_to(dofs, values.shape).ravel()
         return sparse.csr_array((values.ravel(), columns, starts), shape=(len(starts) - 1, self.size))
+
+
+def _signed_volumes(corners: np.ndarray) -> np.ndarray:
+    a, b = corners[:, 1] - corners[:, 0], corners[:, -1] - corners[:, 0]
+    if corners.shape[2] == 3:
+        return np.einsum("ci,ci->c", np.cross(a, corners[:, 2] - corners[:, 0]), b) / 6
+    if corners.shape[2] == 2:
+        return (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+    return a[:, 0]
 
 
 def thinness(cells: Cells, members: np.ndarray | slice = slice(None)) -> np.ndarray:

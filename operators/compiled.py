@@ -61,6 +61,9 @@ def inlined[F: Callable[..., Any]](function: F) -> F:
     return register_jitable(forceinline=True, error_model="numpy", fastmath=True, _nrt=False)(function)
 
 
+SINGLE = 2.0**-24
+"""The relative error of rounding to single precision."""
+
 MOST_POINTS = 16
 # Row n holds the n-point Gauss rule on (0, 1).
 NODES, WEIGHTS = np.zeros((2, MOST_POINTS + 1, MOST_POINTS))

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
@@ -94,24 +95,35 @@ def _matrix(
     if is_periodic and dense:
         raise InputError("Fowler's operator has no dense form on a periodic space; leave out dense=True")
     if is_periodic or (cells.is_uniform and not dense):
-        return shell_matrix(cells, sided_product(cells, beta, tolerance, is_periodic, is_truncated))
+        return sided_matrix(cells, beta, tolerance, is_periodic, is_truncated)
     return kernel_matrix(cells, PowerKernel(beta, beta, causal=True), tolerance, dense)
 
 
-def sided_product(
-    cells: Cells, beta: float, tolerance: float, is_periodic: bool, is_truncated: bool = False, sides: Sides = (1, 0)
-) -> Product:
-    """With the matrix of ∬ |x − y|^β u'(y) v'(x), weighted by the `sides`."""
+def sided_matrix(
+    cells: Cells,
+    beta: float,
+    tolerance: float,
+    is_periodic: bool,
+    is_truncated: bool = False,
+    sides: Sides = (1, 0),
+    diagonal: np.ndarray | None = None,
+) -> PETSc.Mat:
+    """The matrix of ∬ |x − y|^β u'(y) v'(x), weighted by the `sides`."""
     from .hmatrix.h2 import H2Matrix
     from .quadrature.power_kernel import PowerKernel
 
     if cells.is_uniform:
-        return on_first_rank(
-            cells, lambda: causal_product(cells, _blocks(cells, beta, is_periodic, is_truncated), is_periodic, sides)
-        )
-    if is_periodic:
-        return _graded_periodic(cells, beta, tolerance, sides)
-    return H2Matrix(cells, PowerKernel(beta, beta, causal=True), tolerance).between_unknowns(cells, sides)
+        blocks = partial(_blocks, cells, beta, is_periodic, is_truncated)
+        product = on_first_rank(cells, lambda: causal_product(cells, blocks(), is_periodic, sides))
+    elif is_periodic:
+        product = _graded_periodic(cells, beta, tolerance, sides)
+    else:
+        h2 = H2Matrix(cells, PowerKernel(beta, beta, causal=True), tolerance)
+
+        def product(x: np.ndarray, transpose: bool) -> np.ndarray:
+            return h2.on_whole(x * ~cells.fixed, sides[::-1] if transpose else sides)
+
+    return shell_matrix(cells, product, None if diagonal is None else lambda: diagonal)
 
 
 def _blocks(cells: Cells, beta: float, is_periodic: bool, is_truncated: bool) -> np.ndarray:
@@ -140,7 +152,9 @@ def _graded_periodic(cells: Cells, beta: float, tolerance: float, sides: Sides) 
     both = copy.copy(cells)
     both.corners = np.concatenate([cells.corners - period, cells.corners])
     both.corners[len(cells) - 1, 1] = cells.corners[0, 0]
-    both.volumes, both.dofs = np.tile(cells.volumes, 2), np.tile(cells.dofs, (2, 1))
+    both.dofs, both.count = np.concatenate([cells.dofs, cells.size + cells.dofs]), 2 * len(cells)
+    both.fixed, both.outer = np.tile(cells.fixed, 2), np.tile(cells.outer, (2, 1))
+    both.box = cells.box - np.array([period, 0])
     h2 = H2Matrix(both, PowerKernel(beta, beta, causal=True), tolerance)
     gradient = cells.gradient()
     series = _distant_periods(beta, period) / cells.comm.size
@@ -148,10 +162,10 @@ def _graded_periodic(cells: Cells, beta: float, tolerance: float, sides: Sides) 
 
     def one_side(x: np.ndarray, transpose: bool) -> np.ndarray:
         slope = gradient @ x
-        image = h2(np.append(slope * (not transpose), slope)[None], (0, 1) if transpose else (1, 0)).reshape(2, -1)
+        image = h2.on_whole(np.append(x * (not transpose), x), (0, 1) if transpose else (1, 0)).reshape(2, -1)
         coupling = series.T if transpose else series
         distant = moments @ (coupling @ (slope @ moments))
-        return (image[0] * transpose + image[1] + distant) @ gradient
+        return image[0] * transpose + image[1] + distant @ gradient
 
     return lambda x, transpose: sum(
         weight * one_side(x, transpose != bool(k)) for k, weight in enumerate(sides) if weight

@@ -13,6 +13,7 @@ from nonlocalx.core import checks
 from .cells import Cells, require_space
 from .fft.toeplitz import fractional_entries, fractional_product
 from .nonlocal_operator import Discrete, NonlocalOperator
+from .part import cells_of
 from .shell import on_first_rank, shell_matrix
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ def checked_tolerance(key: str, tolerance: float) -> float:
 
 def fractional_cells(V: fem.FunctionSpace) -> Cells:
     require_space(V, "the integral fractional Laplacian", ("interval", "triangle", "tetrahedron"), degrees=(1,))
-    return Cells(V)
+    return cells_of(V)
 
 
 def power_matrix(V: fem.FunctionSpace, s: float, tolerance: float, dense: bool | None) -> PETSc.Mat:

@@ -197,7 +197,7 @@ def exterior_load(
     from .exterior.load import Exterior
 
     family = Family.checked(s, kernel=kernel, horizon=horizon, exterior=0, tolerance=tolerance)
-    cells = fractional_cells(V)
+    cells = fractional_cells(V).whole()
     family.symbol_on(V)  # refuses a kernel that defines no operator
     if not callable(exterior):
         raise InputError("exterior_load takes a function of the coordinates, such as lambda x: 2 + x[0]")

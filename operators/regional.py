@@ -8,7 +8,6 @@ The first term is the integral operator's own. The others get the pair quadratur
 operator's far field where they are not.
 """
 
-import copy
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -19,13 +18,14 @@ from dolfinx import fem
 from scipy import sparse
 
 from nonlocalx.core.errors import InputError
-from nonlocalx.core.parallel import failing_together
+from nonlocalx.core.parallel import anywhere, failing_together, total
 
-from .cells import Cells, require_space
+from .cells import Simplices, require_space
 from .fractional import FractionalLaplacian
 from .nonlocal_operator import Discrete, NonlocalOperator
+from .part import cells_of
 from .radial.operator import RadialOperator
-from .shell import Product, shell_matrix
+from .shell import Product, part_matrix
 
 if TYPE_CHECKING:
     from .hmatrix.h2 import H2Matrix
@@ -58,25 +58,26 @@ class RegionalOperator(NonlocalOperator):
         from .preconditioners.fractional import SymbolInverse, rough_diagonal
 
         require_space(V, "the regional operator", ("interval", "triangle"), degrees=(1,))
-        cells, whole = Cells(V, fixed), self.whole
-        if cells.fixed.any():
+        cells, whole = cells_of(V, fixed), self.whole
+        if anywhere(cells.comm, cells.fixed.any()):
             require_traces(whole.singularity(cells.dim), cells.dim, 2)
-        unheld, is_free = copy.copy(cells), ~cells.fixed
-        unheld.fixed = np.zeros_like(is_free)
-        product, symbol = _product(unheld, whole), whole.smooth_symbol(cells.dim)
-        mat = shell_matrix(cells, lambda x, _: product(x * is_free, False), lambda: rough_diagonal(cells, symbol))
+        (h2, kernel), symbol = whole.compressed(cells), whole.smooth_symbol(cells.dim)
+        product, part = _product(h2, kernel, _BOUND * whole.tolerance), h2.cells
+        mat = part_matrix(part, product, lambda: _own_masses(h2) * rough_diagonal(part, symbol) / part.masses)
         return Discrete(mat, symbol, lambda: SymbolInverse(cells, symbol))
 
 
-def _product(cells: Cells, whole: FractionalLaplacian | RadialOperator) -> Product:
-    h2, kernel = whole.compressed(cells)
-    gradient, (facets, owners, normals) = cells.gradient(h2.order), cells.boundary
+def _own_masses(h2: "H2Matrix") -> np.ndarray:
+    cells, own = h2.cells, h2.tree.members(h2.tree.leaves)
+    return np.bincount(cells.dofs[own].ravel(), cells.volumes[own].repeat(cells.dim + 1), cells.size) / (cells.dim + 1)
+
+
+def _product(h2: "H2Matrix", kernel: "GradientKernel", accuracy: float) -> Product:
+    cells, (facets, owners, normals) = h2.cells, _own_boundary(h2)
     with failing_together(cells.comm):
-        near = _near_field(cells, h2, kernel, _BOUND * whole.tolerance)
+        near = _near_field(h2, kernel, accuracy)
 
     # Continued by zero, u has the gradient −u n on the boundary, whose moments join those of the cells.
-    is_own = h2.far.is_own(owners)
-    facets, owners, normals = facets[is_own], owners[is_own], normals[is_own]
     leaves, moments = h2.far.moments(facets, owners, lambda basis: basis)
     places = np.arange(math.prod(h2.far.shape)).reshape(h2.far.shape)[leaves]
     entries = places[:, None], facets.dofs[:, :, None, None], -normals[:, None, :, None] * moments[:, :, None]
@@ -84,43 +85,49 @@ def _product(cells: Cells, whole: FractionalLaplacian | RadialOperator) -> Produ
 
     def continued(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fields = (edge @ x).reshape(h2.far.shape)
-        image = h2((gradient @ x).reshape(cells.dim, -1), (1, 1), fields).ravel() @ gradient
-        return image + fields.ravel() @ edge, fields
+        return h2(x, (1, 1), fields) + fields.ravel() @ edge, fields
 
-    near -= _assembled(_exterior_entries(cells, h2, continued(np.ones(cells.size))[1]), cells.size, cells.size)
+    near -= _assembled(_exterior_entries(h2, continued(np.ones(cells.size))[1]), cells.size, cells.size)
+    count = total(cells.comm, cells.size)
 
     def product(x: np.ndarray, transpose: bool) -> np.ndarray:
-        x = x - x.mean()  # a constant has no image, and would only bring rounding
+        x = x - total(cells.comm, x.sum()) / count  # a constant has no image, and would only bring rounding
         return continued(x)[0] + near @ x
 
     return product
 
 
-def _exterior_entries(cells: Cells, h2: "H2Matrix", field: np.ndarray) -> Iterator[Entries]:
+def _own_boundary(h2: "H2Matrix") -> tuple[Simplices, np.ndarray, np.ndarray]:
+    facets, owners, normals = h2.cells.boundary
+    is_own = h2.tree.has_own_cells(h2.tree.leaf_of(owners))
+    return facets[is_own], owners[is_own], normals[is_own]
+
+
+def _exterior_entries(h2: "H2Matrix", field: np.ndarray) -> Iterator[Entries]:
     """The far field's part of ∫ u v ∫ γ over the exterior: the gradient of u v against the field of the constant 1."""
-    facets, owners, normals = cells.boundary
-    is_own, own = h2.far.is_own(owners), np.flatnonzero(h2.far.is_own(np.arange(len(cells))))
-    leaves, moments = h2.far.moments(facets[is_own], owners[is_own], lambda b: (b[:, None] * b).reshape(-1, len(b.T)))
-    values = -np.einsum("fmk,fck,fc->fm", moments, field[leaves], normals[is_own])
-    dofs = facets.dofs[is_own]
-    yield dofs[:, :, None], dofs[:, None], values.reshape(-1, cells.dim, cells.dim)
+    cells, (facets, owners, normals), own = h2.cells, _own_boundary(h2), h2.tree.members(h2.tree.leaves)
+    leaves, moments = h2.far.moments(facets, owners, lambda b: (b[:, None] * b).reshape(-1, len(b.T)))
+    values = -np.einsum("fmk,fck,fc->fm", moments, field[leaves], normals)
+    yield facets.dofs[:, :, None], facets.dofs[:, None], values.reshape(-1, cells.dim, cells.dim)
     for members in np.array_split(own, len(own) // 2048 + 1):
         leaves, moments = h2.far.moments(cells.simplices[members], members, lambda basis: basis)
         values = moments @ (field[leaves].swapaxes(1, 2) @ cells.slopes[:, members, 0].swapaxes(0, 1))
         yield cells.dofs[members, :, None], cells.dofs[members, None], values + values.swapaxes(1, 2)
 
 
-def _near_field(cells: Cells, h2: "H2Matrix", kernel: "GradientKernel", accuracy: float) -> sparse.csr_array:
+def _near_field(h2: "H2Matrix", kernel: "GradientKernel", accuracy: float) -> sparse.csr_array:
     """This rank's term of the two boundary integrals, for the facets and the cells that are near."""
     from .hmatrix.cluster_tree import ranges
     from .quadrature.pairs import pieces
 
-    (facets, owners, normals), comm, tree = cells.boundary, cells.comm, h2.tree
+    (facets, owners, normals), cells, tree = h2.cells.boundary, h2.cells, h2.tree
     near = np.unique(np.vstack([h2.near, h2.near[:, ::-1]]), axis=0)
-    own = np.arange(comm.rank, len(owners), comm.size)
-    first, last = (np.searchsorted(near[:, 0], tree.leaf_of(owners[own]), side) for side in ("left", "right"))
+    first, last = (np.searchsorted(near[:, 0], tree.leaf_of(owners), side) for side in ("left", "right"))
     boxes = near[ranges(first, last - first), 1]
-    facet, cell = own.repeat(last - first).repeat((tree.stop - tree.start)[boxes]), tree.order[tree.members(boxes)]
+    facet, cell = (
+        np.arange(len(owners)).repeat(last - first).repeat((tree.stop - tree.start)[boxes]),
+        tree.members(boxes),
+    )
 
     def against_gradients() -> Iterator[Entries]:
         """∫∫ k n δv, in the row of each component of the gradient in each cell."""
@@ -137,7 +144,10 @@ def _near_field(cells: Cells, h2: "H2Matrix", kernel: "GradientKernel", accuracy
             weights = -cosines[each.pairs, None, None] / 2 * _weights(each, kernel, 2)[:, None]
             yield each.dofs[:, :, None], each.dofs[:, None], (weights * each.differences) @ each.differences.T
 
-    mixed = cells.gradient().T.tocsr() @ _assembled(against_gradients(), cells.dim * len(cells), cells.size).tocsr()
+    mixed = (
+        cells.gradient(everywhere=True).T.tocsr()
+        @ _assembled(against_gradients(), cells.dim * len(cells), cells.size).tocsr()
+    )
     return mixed + mixed.T + _assembled(between_facets(), cells.size, cells.size)
 
 

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from nonlocalx.core.lifetime import weakly
 
 from .cells import Cells
+from .part import Part
 
 type Product = Callable[[np.ndarray, bool], np.ndarray]
 """From a whole vector, and whether to transpose, to this rank's term of the whole result."""
@@ -49,6 +50,25 @@ class Shell:
             self._comm.Reduce_scatter(self._product(whole, transpose), result, self._counts, MPI.SUM)
         result[self._fixed] = own[self._fixed]
         return result
+
+
+class PartShell(Shell):
+    """The same for a product and a diagonal on the unknowns of a `Part`. Only those travel between the ranks."""
+
+    def __init__(self, part: Part, product: Product, diagonal: Callable[[], np.ndarray] | None = None) -> None:
+        self._halo, self._is_free, self._product = part.halo, ~part.fixed, product
+        size, halo = part.own.stop - part.own.start, part.halo
+        self._own, self._diagonal = slice(None), diagonal and (lambda: halo.add(diagonal(), np.zeros(size)))
+        self._fixed = np.flatnonzero(halo.add(1.0 * part.fixed, np.zeros(size)))
+
+    def on_array(self, own: np.ndarray, *, transpose: bool = False) -> np.ndarray:
+        result = self._halo.add(self._product(self._halo.get(own) * self._is_free, transpose), np.zeros(len(own)))
+        result[self._fixed] = own[self._fixed]
+        return result
+
+
+def part_matrix(part: Part, product: Product, diagonal: Callable[[], np.ndarray] | None = None) -> PETSc.Mat:
+    return _assembled(((part.own.stop - part.own.start, None),) * 2, PartShell(part, product, diagonal), part.comm)
 
 
 def _sizes(cells: Cells) -> tuple[tuple[int, int], ...]:

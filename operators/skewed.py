@@ -9,7 +9,7 @@ from dolfinx import fem
 from scipy import fft
 
 from .cells import Cells, require_space
-from .dune import sided_product
+from .dune import sided_matrix
 from .fractional import FractionalLaplacian
 from .nonlocal_operator import Discrete, LocalSymbol, NonlocalOperator, ShiftedInverse
 from .preconditioners.fractional import rough_diagonal
@@ -32,9 +32,10 @@ class SkewedLaplacian(NonlocalOperator):
         # Beside s = ½ the two sides are far greater than their sum.
         tolerance = self.symmetric.tolerance * min(abs(kernel.beta) * 10, 1)
         behind, ahead = kernel.factor / kernel.beta * (1 + np.array([-self.skew, self.skew]))
-        product = sided_product(cells, kernel.beta, tolerance, not cells.fixed.any(), sides=(behind, ahead))
         symbol = _Symbol(cells, self.symmetric.s, self.skew)
-        mat = shell_matrix(cells, product, lambda: symbol.diagonal)
+        mat = sided_matrix(
+            cells, kernel.beta, tolerance, not cells.fixed.any(), False, (behind, ahead), symbol.diagonal
+        )
         return Discrete(mat, symbol, lambda: (_Circulant if cells.is_uniform else LocalInverse)(symbol), local=symbol)
 
 

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
-from nonlocalx.core.parallel import notice
+from nonlocalx.core.parallel import greatest, notice, total
 from nonlocalx.operators.cells import Cells, thinness
 from nonlocalx.operators.compiled import compiled
+from nonlocalx.operators.part import Part
 from nonlocalx.operators.quadrature.power_kernel import GradientKernel
-from nonlocalx.operators.shell import Product, Sides, dense_matrix, shell_matrix
+from nonlocalx.operators.shell import Sides, dense_matrix, part_matrix
 
-from .cluster_tree import ClusterTree
+from .cluster_tree import ClusterTree, ranges
 from .far_field import FarField
 from .near_field import NearField
 from .thin import require_accurate, require_no_slivers, require_small_near_field
@@ -27,7 +31,7 @@ type Partition = Callable[[ClusterTree, int], tuple[np.ndarray, np.ndarray]]
 def is_dense(cells: Cells, dense: bool | None) -> bool:
     """Whether to store all entries: as `dense` says, or else if the mesh is small."""
     if dense is None:
-        return len(cells) <= _MOST_DENSE_CELLS
+        return cells.count <= _MOST_DENSE_CELLS
     return dense
 
 
@@ -37,93 +41,92 @@ def kernel_matrix(cells: Cells, kernel: GradientKernel, tolerance: float, dense:
     On tetrahedra a solution's relative error in the energy norm is some 10 to 50 times `tolerance`.
     """
     if cells.dim == 3:
-        require_no_slivers(cells)
+        require_no_slivers(Part.share(cells))
         if tolerance < _LEAST_TOLERANCE_3D:
             notice(cells.comm, f"on tetrahedra, a tolerance under {_LEAST_TOLERANCE_3D:g} counts as that")
             tolerance = _LEAST_TOLERANCE_3D
     if is_dense(cells, dense):
-        require_accurate(cells, kernel.beta, lambda cell: np.arange(len(cells)))
+        cells = cells.whole()
+        require_accurate(MPI.COMM_SELF, cells, kernel.beta, len(cells), lambda cell: np.arange(len(cells)))
         if cells.dim == 3:
             tolerance /= 10  # digits are dear on tetrahedra
         else:
             tolerance = min(tolerance, 1e-11)
         return dense_matrix(cells, _dense_term(cells, kernel, tolerance))
-    if cells.dim == 3:
-        return _tetrahedral_matrix(cells, kernel, tolerance)
-    return h2_stiffness_matrix(cells, H2Matrix(cells, kernel, tolerance), kernel, tolerance)
-
-
-def h2_stiffness_matrix(cells: Cells, h2: "H2Matrix", kernel: GradientKernel, tolerance: float) -> PETSc.Mat:
-    return shell_matrix(
-        cells, h2.between_unknowns(cells, (1, not kernel.causal)), lambda: _diagonal(cells, kernel, tolerance)
-    )
-
-
-def _tetrahedral_matrix(cells: Cells, kernel: GradientKernel, tolerance: float) -> PETSc.Mat:
-    """As `h2_stiffness_matrix`, but with the near field between unknowns."""
-    tree, pairs, far = _partitioned(cells, kernel, tolerance)
-    near = NearField(cells, tree, pairs, kernel, tolerance)
-    gradient = cells.gradient(tree.order)
-    diagonal = cells.comm.allreduce(near.diagonal())
-
-    def product(x: np.ndarray, transpose: bool) -> np.ndarray:
-        fields = np.zeros((3, len(cells)))
-        far.add_product((gradient @ x).reshape(3, -1), fields, (1, 1))
-        return near.product(x) + fields.ravel() @ gradient
-
-    return shell_matrix(cells, product, lambda: diagonal)
-
-
-def _partitioned(
-    cells: Cells, kernel: GradientKernel, tolerance: float, partition: Partition | None = None
-) -> tuple[ClusterTree, np.ndarray, FarField]:
-    """The cluster tree, the pairs of leaves in its near field, and the far field."""
-    tree = ClusterTree(cells)
-    order = _expansion_order(cells, kernel, tolerance)
-    if partition is None:
-        near, admissible = tree.partition(kernel.horizon)
-    else:
-        near, admissible = partition(tree, order)
-    require_small_near_field(cells, tree, near)
-    require_accurate(cells, kernel.beta, lambda cell: tree.neighbours(cell, near))
-    return tree, near, FarField(cells, tree, admissible, kernel, order)
+    return H2Matrix(cells, kernel, tolerance).matrix((1, not kernel.causal))
 
 
 class H2Matrix:
-    """∬ k(x − y) ψ(x) ψ'(y) between the modes of all cells, taken in `order`: an H² matrix that the ranks share.
+    """The same as an H² matrix that the ranks share out. No unknown counts as fixed.
 
     A `partition` replaces the cluster tree's own, in which admissibility depends on the geometry alone.
+
+    Attributes:
+        cells: This rank's part of them, with their near neighbours.
+        near: Its pairs of leaves in the near field. The first of each is its own.
     """
 
     def __init__(
         self, cells: Cells, kernel: GradientKernel, tolerance: float, partition: Partition | None = None
     ) -> None:
-        tree, near, self.far = _partitioned(cells, kernel, tolerance, partition)
-        self.tree, self.near, self.order, self._is_causal = tree, near, tree.order, kernel.causal
-
-        place = np.empty(len(tree.parent), dtype=np.int64)
-        place[tree.leaves] = np.arange(len(tree.leaves))
-        near = place[near]
-        near = near[np.lexsort(near.T[::-1])]
-        # Dealt out by rows, in turn: the work for a row varies too much across a graded mesh for runs of them.
-        self._pairs = near[near[:, 0] % cells.comm.size == cells.comm.rank]
-        starts = np.append(tree.start[tree.leaves], len(cells))
-        self._blocks = kernel.blocks(cells, tree.order, starts, self._pairs, tolerance)
-        self._starts = starts * cells.modes
+        self.tree = tree = ClusterTree(Part.share(cells))
+        order = _expansion_order(tree.cells, kernel, tolerance)
+        both = tree.partition(kernel.horizon) if partition is None else partition(tree, order)
+        self.near, admissible = near, _ = [pairs[tree.owner[pairs[:, 0]] == tree.comm.rank] for pairs in both]
+        self.cells = cells = tree.localise(near)
+        require_small_near_field(tree, near)
+        own = (tree.stop - tree.start)[tree.leaves].sum()
+        require_accurate(tree.comm, cells, kernel.beta, own, lambda cell: tree.neighbours(cell, near))
+        self.far = FarField(tree, admissible, kernel, order)
+        self._near = (Intervals if cells.dim == 1 else NearField)(tree, near, kernel, tolerance)
+        self._gradient = cells.gradient(everywhere=True)
+        cells.release()
 
     def __call__(self, x: np.ndarray, sides: Sides, further: np.ndarray | None = None) -> np.ndarray:
-        """This rank's term of the product, with a row for each component of the gradient. See `FarField` too."""
-        y = np.zeros_like(x)
-        block_product(x, self._starts, self._pairs, self._blocks, self._is_causal, *map(float, sides), y)
-        self.far.add_product(x, y, sides, further)
+        """This rank's term of the product, on the unknowns of its `cells`. See `FarField` too."""
+        slopes = (self._gradient @ x).reshape(self.cells.dim, -1)
+        fields = self.far(slopes, sides, further)
+        if isinstance(self._near, Intervals):
+            self._near.add_product(slopes, fields, sides)
+            return fields.ravel() @ self._gradient
+        self._near.add_product(x, y := fields.ravel() @ self._gradient)
         return y
 
-    def between_unknowns(self, cells: Cells, sides: Sides) -> Product:
-        """Gᵀ H G, where G takes the gradient and H is this matrix."""
-        gradient = cells.gradient(self.order)
-        return lambda x, transpose: (
-            self((gradient @ x).reshape(cells.dim, -1), sides[::-1] if transpose else sides).ravel() @ gradient
+    def on_whole(self, x: np.ndarray, sides: Sides) -> np.ndarray:
+        """The same term, from a whole vector to another."""
+        return np.bincount(self.cells.numbers, self(x[self.cells.numbers], sides), len(x)).astype(float, copy=False)
+
+    def matrix(self, sides: Sides) -> PETSc.Mat:
+        return part_matrix(
+            self.cells, lambda x, transpose: self(x, sides[::-1] if transpose else sides), lambda: self._near.diagonal
         )
+
+
+class Intervals:
+    """The near field in 1D. It stays between the modes of cells, whose sizes may differ by all the digits there are."""
+
+    def __init__(self, tree: ClusterTree, near: np.ndarray, kernel: GradientKernel, tolerance: float) -> None:
+        self._cells = cells = tree.cells
+        leaves = np.unique(near)
+        leaves, place = leaves[np.argsort(tree.start[leaves])], np.empty_like(tree.parent)
+        place[leaves] = np.arange(len(leaves))
+        self._pairs, starts = place[near[np.lexsort(place[near].T[::-1])]], np.append(tree.start[leaves], len(cells))
+        self._blocks = kernel.blocks(cells, tree.order, starts, self._pairs, tolerance)
+        self._starts, self._is_causal = starts * cells.modes, kernel.causal
+
+    def add_product(self, x: np.ndarray, y: np.ndarray, sides: Sides) -> None:
+        block_product(x, self._starts, self._pairs, self._blocks, self._is_causal, *map(float, sides), y)
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """This rank's term."""
+        gradient, (firsts, counts) = self._cells.gradient(everywhere=True), (self._starts, np.diff(self._starts))
+        rows, columns = self._pairs.T
+        widths = counts[columns].repeat(counts[rows])
+        places = ranges(firsts[rows], counts[rows]).repeat(widths), ranges(firsts[columns].repeat(counts[rows]), widths)
+        factors = (1 + (rows != columns) * (not self._is_causal)).repeat(counts[rows] * counts[columns])
+        matrix = sparse.csr_array((factors * self._blocks, places), shape=(firsts[-1],) * 2)
+        return (gradient * (matrix @ gradient)).sum(axis=0)
 
 
 def _expansion_order(cells: Cells, kernel: GradientKernel, tolerance: float) -> int:
@@ -131,13 +134,13 @@ def _expansion_order(cells: Cells, kernel: GradientKernel, tolerance: float) -> 
 
     Its error jumps where large boxes meet. A small or thin cell there feels that the more, the smoother the kernel is.
     """
+    comm, thin, volume = cells.comm, thinness(cells), total(cells.comm, cells.volumes.sum())
     if cells.dim == 3:
-        digits = math.log10(np.average(thinness(cells) ** 2, weights=cells.volumes) ** 0.5 / tolerance)
+        digits = math.log10((total(comm, thin**2 @ cells.volumes) / volume) ** 0.5 / tolerance)
         return min(max(math.ceil(1.65 * digits + kernel.beta / 2 - 0.5), 4), 12)
-    sizes = cells.volumes ** (1 / cells.dim)
-    spread = cells.volumes.sum() ** (1 / cells.dim) / sizes.min()
+    spread = (volume * greatest(comm, 1 / cells.volumes)) ** (1 / cells.dim)
     digits = -math.log10(tolerance) + max(kernel.beta + cells.dim - 1, 0) * min(math.log10(spread), 6) / 2
-    digits += (1 + kernel.beta / 2) * math.log10(thinness(cells).max())
+    digits += (1 + kernel.beta / 2) * math.log10(greatest(comm, thin))
     order = math.ceil(1.65 * digits - 0.3)
     if cells.dim == 1:
         order += 4
@@ -163,18 +166,6 @@ def _dense_term(cells: Cells, kernel: GradientKernel, tolerance: float) -> np.nd
     if kernel.causal:
         return term
     return term + term.T
-
-
-def _diagonal(cells: Cells, kernel: GradientKernel, tolerance: float) -> np.ndarray:
-    """Each diagonal entry, from the cells about its unknown."""
-    members, corner = np.divmod(np.argsort(cells.dofs.ravel(), kind="stable"), cells.dofs.shape[1])
-    starts = np.append(0, np.cumsum(np.bincount(cells.dofs.ravel())))
-    own = np.arange(cells.size)
-    blocks = kernel.blocks(cells, members, starts, np.column_stack([own, own]), tolerance)
-    slopes = np.ascontiguousarray(cells.slopes.swapaxes(2, 3)[:, members, corner].reshape(cells.dim, -1))
-    images = np.zeros_like(slopes)
-    block_product(slopes, starts * cells.modes, np.column_stack([own, own]), blocks, kernel.causal, 1.0, 0.0, images)
-    return np.add.reduceat((slopes * images).sum(axis=0), starts[:-1] * cells.modes)
 
 
 @compiled

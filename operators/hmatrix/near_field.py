@@ -1,114 +1,195 @@
-"""The near field on tetrahedra, stored between unknowns instead of cells, of which there are six times as many."""
+"""The near field of an H² matrix: the integrals between the cells of leaves that are not admissible."""
+
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from nonlocalx.operators.cells import Cells
-from nonlocalx.operators.compiled import compiled
-from nonlocalx.operators.quadrature.power_kernel import GradientKernel
+from nonlocalx.operators.cells import thinness
+from nonlocalx.operators.compiled import SINGLE, compiled
+from nonlocalx.operators.quadrature.power_kernel import GradientKernel, PowerKernel
 
-from .cluster_tree import ClusterTree
+from .cluster_tree import ClusterTree, ranges
 
-_MOST_COLUMNS = 8192  # cells in one block row, which bounds the memory for its integrals
+_MOST_COLUMNS = 4096  # cells in one block row
+_BATCH = 2**19  # about so many pairs of cells are integrated at a time
+_LANES = 8  # the columns are padded to a multiple of this, for the processor's vectors
+
+
+class _BlockRows(NamedTuple):
+    """Dense blocks, end to end. Each has a row of `shapes`, and in `dofs` its rows' unknowns and then its columns'."""
+
+    shapes: np.ndarray
+    dofs: np.ndarray
+    entries: np.ndarray
 
 
 class NearField:
-    """This rank's share of a symmetric near field: B + Bᵀ, where B has a dense block row for each of its leaves."""
+    """This rank's share of a symmetric near field: B + Bᵀ, where B has a dense block row for each of its leaves.
 
-    def __init__(
-        self, cells: Cells, tree: ClusterTree, near: np.ndarray, kernel: GradientKernel, tolerance: float
-    ) -> None:
-        self._size = cells.size
-        self._block_rows: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        slopes = np.ascontiguousarray(cells.slopes[:, :, 0].transpose(1, 2, 0))
-        dofs = np.where(cells.fixed[cells.dofs], -1, cells.dofs).astype(np.int64)
-        near = near[np.lexsort((-tree.start[near[:, 1]], tree.start[near[:, 0]]))]  # a leaf's own block comes first
-        rows = np.split(near, np.flatnonzero(np.diff(near[:, 0])) + 1)
-        for pairs in rows[cells.comm.rank :: cells.comm.size]:
-            leaf, boxes = pairs[0, 0], pairs[:, 1]
-            own = tree.order[tree.start[leaf] : tree.stop[leaf]]
-            others = tree.order[tree.members(boxes)]
-            for at in range(0, len(others), _MOST_COLUMNS):
-                columns = others[at : at + _MOST_COLUMNS]
-                members = np.concatenate([own, columns])
-                starts = np.array([0, len(own), len(members)])
-                block = kernel.blocks(cells, members, starts, np.array([[0, 1]]), tolerance).reshape(len(own), -1)
-                if at == 0:  # B and Bᵀ each hold half of the leaf's own block
-                    block[:, : len(own)] /= 2
-                self._block_rows.append(_between_unknowns(block, own, columns, dofs, slopes, cells.size))
+    It is stored between unknowns, of which there are fewer than cells. No block feels a constant, so each acts on the
+    differences from one of its values. Rounding then costs no digits, and most entries can be in single precision.
 
-    def product(self, x: np.ndarray) -> np.ndarray:
-        y = np.zeros_like(x)
-        for block_row in self._block_rows:
-            _add_product(*block_row, x, y)
-        return y
+    Attributes:
+        diagonal: This rank's term of the whole matrix's, since cells that touch are near.
+    """
 
-    def diagonal(self) -> np.ndarray:
-        """This rank's term of the whole matrix's diagonal, since cells that touch are near."""
-        diagonal = np.zeros(self._size)
-        for rows, columns, entries in self._block_rows:
-            common, i, j = np.intersect1d(rows, columns, assume_unique=True, return_indices=True)
-            diagonal[common] += 2 * entries[j, i]
-        return diagonal
+    def __init__(self, tree: ClusterTree, near: np.ndarray, kernel: GradientKernel, tolerance: float) -> None:
+        cells, sizes = tree.cells, tree.stop - tree.start
+        self.diagonal, self._batches = np.zeros(cells.size), []
+        slopes, work = np.ascontiguousarray(cells.slopes[:, :, 0].transpose(1, 2, 0)), np.full((2, cells.size), -1)
+        near = near[np.lexsort((near[:, 0] != near[:, 1], near[:, 0]))]  # a leaf's own block comes first
+        is_single = _bears_rounding(tree, near, kernel, tolerance)
+        for dtype, pairs in ((np.float32, near[is_single]), (np.float64, near[~is_single])):
+            before = np.cumsum(sizes[pairs[:, 1]]) - sizes[pairs[:, 1]]
+            within = before - np.maximum.accumulate(before * (pairs[:, 0] == pairs[:, 1]))
+            firsts = np.flatnonzero((within == 0) | (np.diff(within // _MOST_COLUMNS, prepend=0) > 0))
+            batches = np.cumsum(sizes[pairs].prod(axis=1))[firsts] // _BATCH
+            bounds = np.flatnonzero(np.diff(batches, prepend=-1, append=-1))
+            for low, high in pairwise(bounds):
+                own = firsts[low:high]
+                partners = pairs[own[0] : firsts[high] if high < len(firsts) else None, 1]
+                leaves, columns = pairs[own, 0], np.add.reduceat(sizes[partners], own - own[0])
+                boxes = np.append(leaves, partners)
+                members, starts = ranges(tree.start[boxes], sizes[boxes]), np.cumsum(np.r_[0, sizes[leaves], columns])
+                groups = np.arange(2 * len(own)).reshape(2, -1).T
+                blocks = kernel.blocks(cells, members, starts, groups, tolerance)
+                shapes, dofs, entries = _between_unknowns(
+                    blocks, members, starts, cells.dofs, slopes, work, self.diagonal
+                )
+                self._batches.append(_BlockRows(shapes, dofs, entries.astype(dtype)))
+
+    def add_product(self, x: np.ndarray, y: np.ndarray) -> None:
+        for batch in self._batches:
+            _add_product(*batch, x, y)
+
+
+def _bears_rounding(tree: ClusterTree, near: np.ndarray, kernel: GradientKernel, tolerance: float) -> np.ndarray:
+    """Whether single precision will do for each pair's block row. Only a power's entries are known not to cancel."""
+    if not isinstance(kernel, PowerKernel) or not len(near):
+        return np.zeros(len(near), dtype=bool)
+    leaves = np.unique(near)
+    leaves = leaves[np.argsort(tree.start[leaves])]
+    spans, thinnest, worst = np.zeros((3, len(tree.parent)))
+    spans[leaves] = 4 * tree.radius[leaves] / np.minimum.reduceat(tree.cells.heights, tree.start[leaves])
+    thinnest[leaves] = np.maximum.reduceat(thinness(tree.cells), tree.start[leaves])
+    np.maximum.at(worst, near[:, 0], thinnest[near[:, 1]])
+    return (SINGLE * spans * worst**2 <= tolerance * min(-kernel.beta, 1))[near[:, 0]]
 
 
 @compiled
-def _numbered(members: np.ndarray, dofs: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The unknowns of these cells, whose places in that list are left in `places`."""
-    found, count = np.empty(4 * len(members), np.int64), 0
-    for is_listing in (False, True):
-        for cell in members:
-            for k in range(4):
-                dof = dofs[cell, k]
-                if dof >= 0 and not is_listing:
-                    places[dof] = -1
-                elif dof >= 0 and places[dof] < 0:
-                    places[dof], found[count] = count, dof
-                    count += 1
-    return found[:count].copy()
+def _numbered(members: np.ndarray, dofs: np.ndarray, places: np.ndarray, found: np.ndarray) -> int:
+    """List the unknowns of these cells in `found`, and count them. Each one's place in that list was −1."""
+    count = 0
+    for cell in members:
+        for k in range(dofs.shape[1]):
+            dof = dofs[cell, k]
+            if places[dof] < 0:
+                places[dof], found[count] = count, dof
+                count += 1
+    return count
 
 
 @compiled
 def _between_unknowns(
-    block: np.ndarray, own: np.ndarray, others: np.ndarray, dofs: np.ndarray, slopes: np.ndarray, size: int
+    blocks: np.ndarray,
+    members: np.ndarray,
+    starts: np.ndarray,
+    dofs: np.ndarray,
+    slopes: np.ndarray,
+    places: np.ndarray,
+    diagonal: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The unknowns of two lists of cells, and their entries, by column and row."""
-    row_of, column_of = np.empty(size, np.int64), np.empty(size, np.int64)
-    rows, columns = _numbered(own, dofs, row_of), _numbered(others, dofs, column_of)
-    entries, fields = np.zeros((len(columns), len(rows))), np.empty((3 * len(rows), 64))
-    field = np.empty((3, len(rows)))
-    for first in range(0, len(others), 64):
-        width = min(64, len(others) - first)
-        fields[:] = 0
-        for i, cell in enumerate(own):
-            for k in range(4):
-                if dofs[cell, k] < 0:
-                    continue
-                for axis in range(3):
-                    at, slope = np.uint64(3 * row_of[dofs[cell, k]] + axis), slopes[cell, k, axis]
-                    for j in range(width):
-                        fields[at, j] += slope * block[i, np.uint64(first + j)]
-        for j in range(width):
-            cell = others[first + j]
-            for i in range(len(rows)):
-                for axis in range(3):
-                    field[axis, i] = fields[3 * i + axis, j]
-            for k in range(4):
-                if dofs[cell, k] >= 0:
-                    at = column_of[dofs[cell, k]]
-                    x, y, z = slopes[cell, k, 0], slopes[cell, k, 1], slopes[cell, k, 2]
-                    for i in range(len(rows)):
-                        entries[at, i] += x * field[0, i] + y * field[1, i] + z * field[2, i]
-    return rows, columns, entries
+    """The `_BlockRows` of the blocks between each of the first half of the groups and its partner in the second."""
+    count, corners = len(starts) // 2, dofs.shape[1]
+    shapes, found = np.empty((count, 2), np.int64), np.empty(len(members) * corners + count * _LANES, np.int32)
+    parts, at, end = [], 0, 0
+    for pair in range(count):
+        own, others = members[starts[pair] : starts[pair + 1]], members[starts[count + pair] : starts[count + pair + 1]]
+        block = blocks[at : at + len(own) * len(others)].reshape(len(own), len(others))
+        if own[0] == others[0]:  # B and Bᵀ each hold half of a leaf's own block
+            block[:, : len(own)] /= 2
+        height = _numbered(own, dofs, places[0], found[end:])
+        width = _numbered(others, dofs, places[1], found[end + height :])
+        rows, columns = found[end : end + height], found[end + height : end + height + -(-width // _LANES) * _LANES]
+        columns[width:] = rows[0]
+        entries = np.zeros((len(columns), height))
+        _add_gradients(block, own, others, dofs, slopes, places, entries)
+        for i, dof in enumerate(rows):
+            if places[1, dof] >= 0:
+                diagonal[dof] += 2 * entries[places[1, dof], i]
+        for dof in found[end : end + height + width]:
+            places[0, dof] = places[1, dof] = -1
+        parts.append(entries)
+        shapes[pair, 0], shapes[pair, 1] = height, len(columns)
+        at, end = at + block.size, end + height + len(columns)
+    flat, at = np.empty((shapes[:, 0] * shapes[:, 1]).sum()), 0
+    for entries in parts:
+        for i in range(entries.shape[1]):
+            for j in range(len(entries)):
+                flat[at + j] = entries[j, i]
+            at += len(entries)
+    return shapes, found[:end].copy(), flat
 
 
 @compiled
-def _add_product(rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-    source, target = x[rows], np.zeros(len(rows))
-    for j, column in enumerate(columns):
-        value, result = x[column], 0.0
-        for i in range(len(rows)):
-            result += entries[j, i] * source[i]
-            target[i] += entries[j, i] * value
-        y[column] += result
-    for i, row in enumerate(rows):
-        y[row] += target[i]
+def _add_gradients(
+    block: np.ndarray,
+    own: np.ndarray,
+    others: np.ndarray,
+    dofs: np.ndarray,
+    slopes: np.ndarray,
+    places: np.ndarray,
+    entries: np.ndarray,
+) -> None:
+    """Σ over the components of Gᵀ block G, by column and row. A third component of zeros makes triangles the same."""
+    height, dim = entries.shape[1], slopes.shape[2]
+    fields, field = np.zeros((3 * height, 64)), np.empty((3, height))
+    for first in range(0, len(others), 64):
+        width = min(64, len(others) - first)
+        fields[: dim * height] = 0
+        for i, cell in enumerate(own):
+            source = block[i, first:]
+            for k in range(dim + 1):
+                for axis in range(dim):
+                    target, slope = fields[axis * height + places[0, dofs[cell, k]]], slopes[cell, k, axis]
+                    for j in range(width):
+                        target[j] += slope * source[j]
+        for j in range(width):
+            cell = others[first + j]
+            for axis in range(3):
+                for i in range(height):
+                    field[axis, i] = fields[axis * height + i, j]
+            for k in range(dim + 1):
+                target = entries[places[1, dofs[cell, k]]]
+                x, y, z = slopes[cell, k, 0], slopes[cell, k, 1], slopes[cell, k, dim - 1]
+                for i in range(height):
+                    target[i] += x * field[0, i] + y * field[1, i] + z * field[2, i]
+
+
+@compiled
+def _add_product(shapes: np.ndarray, dofs: np.ndarray, entries: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    source, target = np.empty((2, shapes[:, 1].max()))
+    at = end = 0
+    for pair in range(len(shapes)):
+        height, width = shapes[pair, 0], shapes[pair, 1]
+        rows, columns = dofs[end:], dofs[end + height :]
+        level, total = x[rows[0]], 0.0
+        for j in range(width):
+            source[j], target[j] = x[np.uint32(columns[j])] - level, 0.0
+        for i in range(1, height, 2):  # two rows at a time; the first has the difference 0, and only fills a pair
+            k = i + 1 if i + 1 < height else 0
+            one, two = entries[at + i * width :], entries[at + k * width :]
+            a, b, first, second = x[rows[i]] - level, x[rows[k]] - level, 0.0, 0.0
+            for j in range(width):
+                first += one[j] * source[j]
+                second += two[j] * source[j]
+                target[j] += one[j] * a + two[j] * b
+            y[rows[i]] += first
+            y[rows[k]] += second
+            total += first + second
+        for j in range(width):
+            y[np.uint32(columns[j])] += target[j]
+            total += target[j]
+        y[rows[0]] -= total
+        at, end = at + height * width, end + height + width

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 
 from nonlocalx.core.errors import InputError
+from nonlocalx.core.parallel import greatest, least_at, total
 from nonlocalx.operators.cells import Cells, thinness
 
 from .cluster_tree import ClusterTree
@@ -26,31 +29,39 @@ def require_no_slivers(cells: Cells) -> None:
     Faces that lie on each other with a narrow gap are cut into pieces as small as the gap.
     """
     aspects = cells.lengths / cells.heights
-    if aspects.max() > _MOST_SLIVER:
-        raise _refusal(cells, int(aspects.argmax()), "rounding would spoil their integrals")
+    if greatest(cells.comm, aspects) > _MOST_SLIVER:
+        raise _refusal(cells.comm, cells, aspects, "rounding would spoil their integrals")
     sides = (cells.corners[:, i] - cells.corners[:, j] for i in range(4) for j in range(i))
     flatness = cells.lengths**2 / np.min([np.einsum("ci,ci->c", side, side) for side in sides], axis=0)
-    if flatness.sum() > _MOST_FLATNESS + _USUAL_FLATNESS * len(cells):
-        raise _refusal(cells, int(flatness.argmax()), "their integrals would take many minutes")
+    if total(cells.comm, flatness.sum()) > _MOST_FLATNESS + _USUAL_FLATNESS * cells.count:
+        raise _refusal(cells.comm, cells, flatness, "their integrals would take many minutes")
 
 
-def require_small_near_field(cells: Cells, tree: ClusterTree, near: np.ndarray) -> None:
+def require_small_near_field(tree: ClusterTree, near: np.ndarray) -> None:
     """Refuse thin triangles that bring so many others into the `near` boxes that the integrals would take minutes."""
-    pairs = (tree.stop - tree.start)[near].prod(axis=1).sum()
-    if cells.dim == 2 and pairs > _MOST_PAIRS + _USUAL_PAIRS * len(cells) and thinness(cells).max() > 1:
+    cells, pairs = tree.cells, total(tree.comm, (tree.stop - tree.start)[near].prod(axis=1).sum())
+    if cells.dim == 2 and pairs > _MOST_PAIRS + _USUAL_PAIRS * cells.count and greatest(tree.comm, thinness(cells)) > 1:
         fault = f"they make {pairs:.1e} pairs of cells neighbours, whose integrals would take minutes"
-        raise _refusal(cells, int(thinness(cells).argmax()), fault)
+        raise _refusal(tree.comm, cells, thinness(cells), fault)
 
 
-def require_accurate(cells: Cells, beta: float, neighbours: Callable[[int], np.ndarray]) -> None:
-    """Refuse triangles so thin that rounding would spoil the integrals of |z|^β with their `neighbours`."""
-    thin = thinness(cells)
-    if thin.max() == 1 or cells.dim == 3:
+def require_accurate(
+    comm: MPI.Comm, cells: Cells, beta: float, own: int, neighbours: Callable[[int], np.ndarray]
+) -> None:
+    """Refuse triangles so thin that rounding would spoil the integrals of |z|^β with their `neighbours`.
+
+    Only the first `own` cells count towards the domain; the rest are other ranks'.
+    """
+    thin, errors = thinness(cells), np.zeros(len(cells))
+    if cells.dim == 3 or greatest(comm, thin) == 1:
         return
-    error, worst = _rounding_error(cells, beta, neighbours)
-    share = cells.volumes[thin > thin[worst] / 10].sum() / cells.volumes.sum()
+    if len(cells):
+        error, worst = _rounding_error(cells, beta, neighbours)
+        errors[worst] = error
+    error, is_like = greatest(comm, errors), thin[:own] > least_at(comm, -errors, thin)[1] / 10
+    share = total(comm, cells.volumes[:own] @ is_like) / total(comm, cells.volumes[:own].sum())
     if error * share**0.5 > _MOST_ERROR or error > _MOST_LOCAL_ERROR:
-        raise _refusal(cells, worst, "at this s, rounding would spoil their integrals")
+        raise _refusal(comm, cells, errors, "at this s, rounding would spoil their integrals")
 
 
 def _rounding_error(cells: Cells, beta: float, neighbours: Callable[[int], np.ndarray]) -> tuple[float, int]:
@@ -71,11 +82,12 @@ def _rounding_error(cells: Cells, beta: float, neighbours: Callable[[int], np.nd
     return max(errors)
 
 
-def _refusal(cells: Cells, worst: int, fault: str) -> InputError:
-    place = ", ".join(f"{x:.6g}" for x in cells.corners[worst].mean(axis=0))
+def _refusal(comm: MPI.Comm, cells: Cells, badness: np.ndarray, fault: str) -> InputError:
+    *centre, aspect = least_at(comm, -badness, np.c_[cells.corners.mean(axis=1), cells.lengths / cells.heights])[1]
+    place = ", ".join(f"{x:.6g}" for x in centre)
     kind = "triangles" if cells.dim == 2 else "tetrahedra"
     return InputError(
         f"domain: the mesh has {kind} too thin for the fractional Laplacian, such as the one at ({place}) "
-        f"with the aspect ratio {cells.lengths[worst] / cells.heights[worst]:.0f}: {fault}; "
+        f"with the aspect ratio {aspect:.0f}: {fault}; "
         "use less grading, or cells whose length is closer to their width"
     )

@@ -32,6 +32,7 @@ class SymbolInverse(ShiftedInverse):
     """
 
     def __init__(self, cells: Cells, symbol: Symbol) -> None:
+        cells = cells.whole()
         is_plain = cells.is_uniform and cells.fixed.sum() == 2 and cells.fixed[cells.dofs[[0, -1], [0, 1]]].all()
         solve = _sine_transform(cells, symbol) if is_plain else _ShiftedSolves(cells, symbol)
         super().__init__(lambda shift: shell_matrix(cells, lambda x, transpose: solve(x, shift())))

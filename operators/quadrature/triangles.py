@@ -29,7 +29,7 @@ def triangle_blocks(
         points = 4
     else:
         points = 5
-    table, first, places, sides = group_edges(corners, edges, heights, starts)
+    table, first, places, sides = group_edges(corners, edges - edges.min(), heights, starts)
     _blocks(table, first, places, sides, starts, pairs, beta + 2, points, tolerance, out)
     out *= -1 / (beta * (beta + 2) ** 2)
 
@@ -81,13 +81,17 @@ def _blocks(
     out: np.ndarray,
 ) -> None:
     most = np.diff(first).max() + 4
-    means, work = np.empty((most, most)), np.empty((4, max(most * points * points, QUEUE + MOST_POINTS**2)))
+    means, work = (
+        np.empty((np.diff(first)[pairs[:, 0]].max(), most)),
+        np.empty((4, max(most * points * points, QUEUE + MOST_POINTS**2))),
+    )
     along_x, along_y, at = np.empty(most), np.empty(most), 0
     for pair in range(len(pairs)):
         row, column = pairs[pair]
         rows, columns = table[first[row] : first[row + 1]], table[first[column] : first[column + 1]]
         _gauss_means(rows, columns, gamma, points, work, means)
-        _correct_close(rows, columns, row == column, gamma, points, tolerance, work, means)
+        is_diagonal = len(columns) >= len(rows) and (columns[: len(rows), :4] == rows[:, :4]).all()
+        _correct_close(rows, columns, is_diagonal, gamma, points, tolerance, work, means)
         for i in range(starts[row], starts[row + 1]):
             a, b, c = means[places[i, 0]], means[places[i, 1]], means[places[i, 2]]
             ax, ay, bx, by = sides[i, 0, 0], sides[i, 0, 1], sides[i, 1, 0], sides[i, 1, 1]
@@ -143,7 +147,7 @@ def _correct_close(
     work: np.ndarray,
     means: np.ndarray,
 ) -> None:
-    """Replace the means for which the rule of `points` points falls short."""
+    """Replace the means for which that rule falls short. If it `is_diagonal`, the rows lead the columns."""
     m = len(columns)
     xs, ys, lengths, heights, excess = np.empty((5, m))
     for e in range(m):
@@ -169,5 +173,5 @@ def _correct_close(
                 )
                 ends = (ax, ay, bx, by, columns[e, 0], columns[e, 1], columns[e, 2], columns[e, 3])
                 means[i, e] = edge_mean(ends, gamma, max(accuracy, 1e-16), stack, work)
-                if is_diagonal:
+                if is_diagonal and e < len(rows):
                     means[e, i] = means[i, e]

@@ -172,8 +172,7 @@ def _blocks(
     tolerance: float,
     out: np.ndarray,
 ) -> None:
-    most = np.diff(first).max()
-    means, at = np.empty((most, most)), 0
+    means, at = np.empty((np.diff(first)[pairs[:, 0]].max(), np.diff(first).max())), 0
     for pair in range(len(pairs)):
         row, column = pairs[pair]
         chosen = np.arange(first[column], first[column + 1])

@@ -59,14 +59,9 @@ class RadialKernel:
 
     def _potential(self, cells: Cells) -> Potential:
         """The K with ΔK = k that is regular at 0."""
-        octaves = math.frexp(cells.heights.min())[1], math.frexp(diameter(cells))[1]
+        octaves = math.frexp(cells.heights.min())[1], math.frexp(cells.diameter)[1]
         if octaves not in self._potentials:
             k = self.k.padded(2.0 ** (octaves[1] + 1))
             K = k.times(1).from_zero().times(-1).from_zero()
             self._potentials[octaves] = potential(K, self.profile.strength, self.profile.bends, *octaves)
         return self._potentials[octaves]
-
-
-def diameter(cells: Cells) -> float:
-    """Of the box about the mesh."""
-    return math.hypot(*(np.ptp(cells.corners[..., axis]) for axis in range(cells.dim)))

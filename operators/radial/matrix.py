@@ -6,10 +6,12 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import spatial
 
+from nonlocalx.core.parallel import greatest, joined, total
 from nonlocalx.operators.cells import Cells, thinness
-from nonlocalx.operators.hmatrix.h2 import H2Matrix, h2_stiffness_matrix, is_dense, kernel_matrix
+from nonlocalx.operators.hmatrix.h2 import H2Matrix, is_dense, kernel_matrix
+from nonlocalx.operators.part import Part
 
-from .kernel import RadialKernel, diameter
+from .kernel import RadialKernel
 from .pairs import resolved_partition
 from .profile import Profile
 from .sparse import sparse_matrix
@@ -19,12 +21,12 @@ _NOISE = 1e-13  # of the tables, relative to the energy of a hat as wide as the 
 
 
 def radial_matrix(cells: Cells, profile: Profile, tolerance: float, dense: bool | None) -> PETSc.Mat:
-    kernel = RadialKernel(profile, diameter(cells))
+    kernel = RadialKernel(profile, cells.diameter)
     if is_dense(cells, dense):
         return kernel_matrix(cells, kernel, tolerance, True)
-    if _is_sparse(cells, kernel, tolerance):
-        return sparse_matrix(cells, kernel, tolerance)
-    return h2_stiffness_matrix(cells, compressed(cells, kernel, tolerance), kernel, tolerance)
+    if _is_sparse(Part.share(cells), kernel, tolerance):
+        return sparse_matrix(cells.whole(), kernel, tolerance)
+    return compressed(cells, kernel, tolerance).matrix((1, 1))
 
 
 def compressed(cells: Cells, kernel: RadialKernel, tolerance: float) -> H2Matrix:
@@ -32,14 +34,13 @@ def compressed(cells: Cells, kernel: RadialKernel, tolerance: float) -> H2Matrix
 
 
 def _is_sparse(cells: Cells, kernel: RadialKernel, tolerance: float) -> bool:
-    if cells.dim != 2 or kernel.horizon == math.inf or thinness(cells).max() > 1:
+    if cells.dim != 2 or kernel.horizon == math.inf or greatest(cells.comm, thinness(cells)) > 1:
         return False
-    least, most = kernel.profile.strength(np.array([cells.heights.min(), kernel.horizon]))
+    least, most = kernel.profile.strength(np.array([-greatest(cells.comm, -cells.heights), kernel.horizon]))
     centres = cells.corners.mean(axis=1)
-    counts = spatial.cKDTree(centres).query_ball_point(
-        centres[:: len(cells) // 200 + 1], kernel.horizon, return_length=True
-    )
-    return bool(counts.mean() < _MOST_NEIGHBOURS and _NOISE * most < tolerance * least)
+    samples = joined(cells.comm, centres[:: cells.count // 200 + 1])
+    counts = spatial.cKDTree(centres).query_ball_point(samples, kernel.horizon, return_length=True)
+    return bool(total(cells.comm, counts.mean()) < _MOST_NEIGHBOURS and _NOISE * most < tolerance * least)
 
 
 def bytes_per_unknown(profile: Profile, unknowns: float, volume: float, tolerance: float) -> float:

@@ -14,6 +14,7 @@ from nonlocalx.core.errors import InputError
 from nonlocalx.operators.cells import Cells, require_space
 from nonlocalx.operators.fractional import FractionalLaplacian
 from nonlocalx.operators.nonlocal_operator import Discrete, NonlocalOperator
+from nonlocalx.operators.part import cells_of
 
 from .profile import Profile
 from .symbol import exact_symbol, smooth_symbol
@@ -63,10 +64,10 @@ class RadialOperator(NonlocalOperator):
 
     def compressed(self, cells: Cells) -> tuple["H2Matrix", "GradientKernel"]:
         """The gradient form between the cells, and its kernel."""
-        from .kernel import RadialKernel, diameter
+        from .kernel import RadialKernel
         from .matrix import compressed
 
-        kernel = RadialKernel(self._profile(cells.dim), diameter(cells))
+        kernel = RadialKernel(self._profile(cells.dim), cells.diameter)
         return compressed(cells, kernel, self.tolerance), kernel
 
     def gradient_kernel(self, dim: int, length: float = math.inf) -> "GradientKernel":
@@ -116,4 +117,4 @@ def _cells(V: fem.FunctionSpace) -> Cells:
     if V.mesh.topology.dim == 3:
         raise InputError("model.kernel and model.horizon need a periodic box in 3D; or give model.s alone")
     require_space(V, "an operator with model.kernel or model.horizon", ("interval", "triangle"), degrees=(1,))
-    return Cells(V)
+    return cells_of(V)

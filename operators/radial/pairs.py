@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import fft
 
+from nonlocalx.core.parallel import anywhere
 from nonlocalx.operators.hmatrix.cluster_tree import ClusterTree
 
 from .kernel import RadialKernel
@@ -20,7 +21,7 @@ def resolved_partition(
     near, pairs = tree.partition()
     nears = [near[_distances(tree, near)[0] < kernel.horizon]]
     fars = [pairs[:0]]
-    while len(pairs := pairs[_distances(tree, pairs)[0] < kernel.horizon]):
+    while anywhere(tree.comm, len(pairs := pairs[_distances(tree, pairs)[0] < kernel.horizon]) > 0):
         fits = _fits(tree, pairs, kernel, order, tolerance)
         are_leaves = ~tree.children[pairs].any(axis=1)
         fars.append(pairs[fits])

@@ -1,0 +1,131 @@
+"""The coupling matrices of an H² matrix, which turn the moments in one box into a polynomial on a distant one."""
+
+import numpy as np
+
+from nonlocalx.operators.compiled import compiled
+from nonlocalx.operators.quadrature.power_kernel import GradientKernel, PowerKernel
+from nonlocalx.operators.shell import Sides
+
+from .cluster_tree import ClusterTree
+from .polynomials import Polynomials, distinct
+
+_MOST_UNTHREADED = 2**18  # multiplications; for more OpenBLAS starts threads, which crawl if the cores are busy
+_RATE, _SHARE = {1: 4.6, 2: 4.0, 3: 3.0}, 1.0  # each degree gains this factor for the closest pairs; see `_ranks`
+_TILE = 2**19  # bytes of moments, which stay in the processor's cache while their pairs are coupled
+
+
+class Couplings:
+    """Pairs of boxes that lie alike share a matrix, and go through BLAS together. In 3D that is up to a symmetry."""
+
+    def __init__(
+        self, tree: ClusterTree, pairs: np.ndarray, places: np.ndarray, kernel: GradientKernel, basis: Polynomials
+    ) -> None:
+        """`places` has each box's row among the moments."""
+        is_power = isinstance(kernel, PowerKernel)  # whose coupling matrices serve boxes of every size
+        shapes, kinds = distinct(tree, pairs, by_size=not is_power, by_symmetry=tree.dim == 3)
+        radii, ranks, parts = np.ones(len(shapes)), [np.empty((0, 2), dtype=int)], [np.empty(0)]
+        if not is_power:
+            radii[kinds] = tree.radius[pairs[:, 1]]
+        batch = 1 + 2**17 // len(basis.nodes) ** 2
+        for at in range(0, len(shapes), batch):
+            values = kernel(basis.distances(shapes[at : at + batch]) * radii[at : at + batch, None, None])
+            matrices = basis.coefficients(values @ basis.fit.T)
+            ranks.append(_ranks(matrices, basis))
+            parts += [matrix[:m, :n].flatten() for matrix, (m, n) in zip(matrices, ranks[-1], strict=True)]
+        self._matrices = np.concatenate(ranks), np.cumsum(list(map(len, parts))), np.concatenate(parts)
+
+        tiles = places[pairs[:, 0]] * (8 * tree.dim * basis.rank * (tree.dim < 3)) // _TILE
+        order = np.lexsort((places[pairs[:, 0]], kinds, tiles))
+        pairs, kinds = pairs[order], kinds[order]
+        self._pairs, self._kinds = places[pairs].astype(np.int32), kinds.astype(np.int32)
+        self._symmetries = _symmetries(tree, pairs, basis) if tree.dim == 3 else None
+        # A power's couplings are for a second box of radius 1. For the radius R, k(R z) = R^β k(z) + a constant.
+        self._scales, self._constants = np.ones(len(pairs)), np.zeros(0)
+        if isinstance(kernel, PowerKernel):
+            self._scales = tree.radius[pairs[:, 1]] ** kernel.beta
+            if kernel.logarithmic:
+                self._constants = kernel(tree.radius[pairs[:, 1]])
+
+    def __call__(self, moments: np.ndarray, sides: Sides) -> np.ndarray:
+        """This rank's term of the polynomials. Each pair is stored once, and acts both ways."""
+        fields, weights = np.zeros_like(moments), (float(sides[0]), float(sides[1]))
+        _couple(moments, self._pairs, self._kinds, self._matrices, self._scales, weights, self._symmetries, fields)
+        if len(self._constants):
+            for weight, (targets, sources) in zip(sides, (self._pairs.T, self._pairs.T[::-1]), strict=True):
+                np.add.at(fields[:, 0, 0], targets, weight * self._constants * moments[sources, 0, 0])
+        return fields
+
+
+def _ranks(matrices: np.ndarray, basis: Polynomials) -> np.ndarray:
+    """The rows and columns to keep. Most pairs are not the closest, and get as exact with a lower degree."""
+    ranks, degrees = [], basis.degrees.sum(axis=1)
+    for sizes in (abs(matrices).max(axis=2), abs(matrices).max(axis=1)):
+        least = sizes[:, 1:].max(axis=1, keepdims=True) * _SHARE * _RATE[basis.dim] ** (1 - basis.order)
+        ranks.append(np.searchsorted(degrees, ((sizes > least) * degrees).max(axis=1), side="right"))
+    return np.column_stack(ranks)
+
+
+def _symmetries(tree: ClusterTree, pairs: np.ndarray, basis: Polynomials) -> tuple[np.ndarray, ...]:
+    """Which symmetry makes each pair's offset positive and ascending, and how each permutes and signs the basis."""
+    offsets = tree.centre[pairs[:, 0]] - tree.centre[pairs[:, 1]]
+    axes, is_negative = np.argsort(abs(offsets), axis=1), offsets < 0
+    codes = axes @ [72, 24, 8] + is_negative @ [4, 2, 1]
+    _, firsts, turns = np.unique(codes, return_index=True, return_inverse=True)
+    numbers = np.zeros((basis.order,) * 3, dtype=np.uint64)
+    numbers[tuple(basis.degrees.T)] = np.arange(basis.rank)
+    degrees = basis.degrees.T[np.argsort(axes[firsts], axis=1)]
+    signs = (-1.0) ** (degrees * is_negative[firsts, :, None]).sum(axis=1)
+    return turns, np.ascontiguousarray(numbers[tuple(degrees.swapaxes(0, 1))]), np.ascontiguousarray(signs)
+
+
+@compiled
+def _couple(
+    moments: np.ndarray,
+    pairs: np.ndarray,
+    kinds: np.ndarray,
+    matrices: tuple[np.ndarray, np.ndarray, np.ndarray],
+    scales: np.ndarray,
+    sides: Sides,
+    symmetries: tuple[np.ndarray, ...] | None,
+    fields: np.ndarray,
+) -> None:
+    _, dim, rank = moments.shape
+    ranks, starts, entries = matrices
+    work, first = np.empty((2, 64 * dim * rank)), 0
+    while first < len(pairs):
+        kind, count = kinds[first], 1
+        matrix = entries[starts[kind] : starts[kind + 1]].reshape(ranks[kind, 0], ranks[kind, 1])
+        most = min(max(_MOST_UNTHREADED // (dim * matrix.size), 4), 64, len(pairs) - first)
+        while count < most and kinds[first + count] == kind:
+            count += 1
+        for side in range(2):
+            if sides[side] == 0:
+                continue
+            m, n = ranks[kind, side], ranks[kind, 1 - side]
+            batch, image = work[0, : count * dim * n].reshape(-1, n), work[1, : count * dim * m].reshape(-1, m)
+            for i in range(count):
+                for c in range(dim):
+                    source, target = moments[pairs[first + i, 1 - side], c], batch[i * dim + c]
+                    if symmetries is None:
+                        for k in range(n):
+                            target[k] = source[k]
+                    else:
+                        places, signs = symmetries[1][symmetries[0][first + i]], symmetries[2][symmetries[0][first + i]]
+                        for k in range(n):
+                            target[k] = signs[k] * source[places[k]]
+            if side:
+                np.dot(batch, matrix, image)
+            else:
+                np.dot(batch, matrix.T, image)
+            for i in range(count):
+                scale = sides[side] * scales[first + i]
+                for c in range(dim):
+                    source, target = image[i * dim + c], fields[pairs[first + i, side], c]
+                    if symmetries is None:
+                        for k in range(m):
+                            target[k] += scale * source[k]
+                    else:
+                        places, signs = symmetries[1][symmetries[0][first + i]], symmetries[2][symmetries[0][first + i]]
+                        for k in range(m):
+                            target[places[k]] += scale * signs[k] * source[k]
+        first += count
