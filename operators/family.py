@@ -86,8 +86,8 @@ class Family(NonlocalOperator):
             kernel = checked(f"{table}kernel", kernel, "r")
         if skew and abs((s or 0) - 0.5) < _BESIDE_HALF:
             raise InputError(
-                f"{table}skew has no meaning at s = 0.5, where its drift is infinite; choose another s, or give a "
-                "drift as convection"
+                f"{table}skew needs an s that is at least {_BESIDE_HALF:g} from 0.5, where its drift is infinite; choose "
+                "another s, or give a drift as convection"
             )
         if exterior is not None and (p != 2 or is_two_point(kernel)):
             raise InputError(f"{table}exterior needs p = 2 and a kernel in r alone; remove it, for u = 0 outside")

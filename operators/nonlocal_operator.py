@@ -74,6 +74,8 @@ class Discrete:
         inverse: With a symbol, makes the operator's preconditioner.
         mass: The product with M on the values that this rank owns, if the operator has it without an assembly.
         local: The symbol, if it is no plain function.
+        reach: If it does not feel a constant: the distance across which it joins separate pieces of the mesh.
+        least_range: If it is not linear: a range of the values, beside which far smaller ones need not be resolved.
     """
 
     mat: PETSc.Mat
@@ -81,6 +83,8 @@ class Discrete:
     inverse: Callable[[], ShiftedInverse] | None = None
     mass: Callable[[np.ndarray], np.ndarray] | None = None
     local: LocalSymbol | None = None
+    reach: float = 0.0
+    least_range: float = 0.0
 
     @cached_property
     def times(self) -> Callable[[np.ndarray], np.ndarray]:

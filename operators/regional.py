@@ -64,7 +64,7 @@ class RegionalOperator(NonlocalOperator):
         (h2, kernel), symbol = whole.compressed(cells), whole.smooth_symbol(cells.dim)
         product, part = _product(h2, kernel, _BOUND * whole.tolerance), h2.cells
         mat = part_matrix(part, product, lambda: _own_masses(h2) * rough_diagonal(part, symbol) / part.masses)
-        return Discrete(mat, symbol, lambda: SymbolInverse(cells, symbol))
+        return Discrete(mat, symbol, lambda: SymbolInverse(cells, symbol), reach=kernel.horizon)
 
 
 def _own_masses(h2: "H2Matrix") -> np.ndarray:

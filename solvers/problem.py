@@ -174,7 +174,8 @@ class Problem[E: Model]:
     @cached_property
     def system(self) -> System:
         terms, is_closed = self.terms, all(each.is_closed for each in self.boundaries)
-        null_space = NullSpace(self.scalar_space, self.fixed, is_empty=is_closed)
+        reach = max((term.discrete.reach for term in terms if isinstance(term, NonlocalTerm)), default=0)
+        null_space = NullSpace(self.scalar_space, self.fixed, is_empty=is_closed, reach=reach)
         convolved = self.convolved([source for term in terms for source in term.sources])
         for each in convolved:
             self.singularities.watch_poles(each.convolution.operand)

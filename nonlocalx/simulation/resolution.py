@@ -65,8 +65,8 @@ class Resolution:
             short, shorter = term.discrete.symbol(finest * np.array([0.1, 1] if term.discrete.local else [1, 100]))
             if shorter < _BOUNDED * short and greatest(comm, self._roughness.variations(fields[term.row])) > _JUMP:
                 return (
-                    "under this integrable model.kernel u jumps, as it may at the boundary; the nodes beside the jump "
-                    "overshoot on any mesh, so do not trust min and max"
+                    "under this weak model.kernel u jumps, or nearly so, as it may at the boundary; the nodes beside a "
+                    "jump overshoot on any mesh, so do not trust min and max"
                 )
         return None
 
@@ -77,7 +77,7 @@ class Resolution:
             if anywhere(self._problem.comm, is_waving):
                 return (
                     "under this model.skew u is too steep for the mesh, as it is at the end that it drifts to, and "
-                    "oscillates; do not trust min and max, or use more grading"
+                    "may oscillate; do not trust min and max, or use more grading"
                 )
         return None
 

@@ -44,6 +44,8 @@ def two_point_function(kernel: Any, dim: int) -> Gamma:
     """From a formula, or from a callable that takes arrays x and x2, and r if it has a third parameter."""
     if not isinstance(kernel, Formula):
         return _on_flat_arrays(kernel)
+    if dim == 1 and kernel.names & {"y", "y2"}:
+        raise InputError(f"{kernel.key}: a 1D domain has no coordinate y; the two points are x and x2")
     mesh = ufl.Mesh(basix.ufl.element("Lagrange", ("interval", "triangle")[dim - 1], 1, shape=(dim,)))
     r, *second = (fem.Constant(mesh, 1.0) for _ in range(dim + 1))
     expression = scalar(in_unknown(kernel, mesh, r, r=r, **dict(zip(("x2", "y2"), second, strict=False))))
@@ -61,7 +63,7 @@ def _on_flat_arrays(kernel: Callable[..., Any]) -> Gamma:
             return values.reshape(np.broadcast(x[0], y[0], distances).shape).astype(float)
         except (TypeError, ValueError, IndexError) as error:
             raise InputError(
-                f"kernel: the callable failed ({error}); it gets the arrays x and x2, with the coordinates x[0] and "
+                f"kernel: the callable failed ({error!s:.80}); it gets the numpy arrays x and x2, with the coordinates x[0] and "
                 "x[1], and then the distances r"
             ) from error
 

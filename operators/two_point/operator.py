@@ -41,7 +41,9 @@ class TwoPointOperator(NonlocalOperator):
         if self.is_regional and cells.fixed.any():
             held = np.flatnonzero(cells.fixed[cells.dofs].any(axis=1))
             require_traces(float(kernel.singularity(held).min()), cells.dim, self.p)
-        return linear_operator(cells, kernel) if self.p == 2 else PowerOperator(cells, kernel)
+        discrete = linear_operator(cells, kernel) if self.p == 2 else PowerOperator(cells, kernel)
+        discrete.reach = kernel.horizon
+        return discrete
 
     def bytes_needed(self, dim: int, unknowns: float, volume: float | None) -> float:
         """About the peak memory of a solve on an even mesh, as measured on intervals and discs."""

@@ -66,8 +66,12 @@ class PowerOperator(Discrete):
         self.symbol = self.local = self._state.local
         self._inverse.follow(self._state.local)
 
+    def _range(self, u: np.ndarray) -> float:
+        """For p < 2 a solution dies out in a finite time, and one step can take it down by any factor."""
+        return max(np.ptp(u), self.least_range * (self._p < 2))
+
     def _image(self, u: np.ndarray) -> np.ndarray:
-        image, scale = np.zeros_like(u), np.ptp(u)
+        image, scale = np.zeros_like(u), self._range(u)
         if not 0 < scale < np.inf:
             return image + scale
         u, flat, edges = u / scale, self._flat / self._width, self._edges
@@ -80,7 +84,7 @@ class PowerOperator(Discrete):
 
     def _linearise(self, u: np.ndarray, change: np.ndarray) -> None:
         """A constant has no Jacobian. It gets that of unit slopes, which gives a first step the right shape."""
-        cells, edges, p, scale = self._cells, self._edges, self._p, np.ptp(u)
+        cells, edges, p, scale = self._cells, self._edges, self._p, self._range(u)
         flat, scale = (self._flat if scale else 1) / self._width, scale or 1.0
         u, change, factor = u / scale, change / scale, np.float64(scale) ** (p - 2)
 

@@ -9,14 +9,16 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import anywhere, joined, notice, total
+from nonlocalx.forms.assembly import dof_points
 
 _PROBE = 1e-6  # the shift by which the sums' slopes are measured, relative to the solution
 ROUNDING = 16 * np.finfo(float).eps
 _STIFFEST = 1e8  # diffusion over inertia, beyond which rounding upsets the mass of a piece
+_MOST_PIECES, _DEPENDENT = 50, 1e-7  # whose levels are examined one by one; and what rounding leaves of a dependence
 _ROUNDED, _UNEVEN = 1e-6, 0.5  # of a source: a mean not worth a word, and what a mesh of one cell might leave
 
 
@@ -28,12 +30,15 @@ class NullSpace:
         support: Whether each entry of a vector lies in a free piece.
     """
 
-    def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray, *, is_empty: bool = False) -> None:
-        """V is the scalar space, and `fixed` interleaves the unknowns. `is_empty` spares the search for pieces."""
+    def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray, *, is_empty: bool = False, reach: float = 0) -> None:
+        """V is the scalar space, and `fixed` interleaves the unknowns. `is_empty` spares the search for pieces.
+
+        Parts of the mesh make one piece if a nonlocal operator with this `reach` joins them.
+        """
         self._spacing = V.dofmap.index_map.size_global ** (-1 / V.mesh.topology.dim)
         self._comm, numbering = V.mesh.comm, V.dofmap.index_map
         self._width = max(self._comm.allgather(len(fixed) // max(numbering.size_local, 1)))
-        pieces = np.zeros(numbering.size_local, dtype=int) if is_empty else _pieces(V)[slice(*numbering.local_range)]
+        pieces = np.zeros(numbering.size_local, dtype=int) if is_empty else _within_reach(V, _pieces(V), reach)
         self._shape = (max(self._comm.allgather(pieces.max(initial=0))) + 1, self._width)
         self._places = (self._width * pieces[:, None] + np.arange(self._width)).ravel()
         self._fixed, self._is_empty = fixed, not (self._summed(fixed) == 0).any()
@@ -104,6 +109,24 @@ class NullSpace:
                     "boundary: with no value given anywhere, and no term that depends on u itself, a steady solution "
                     "is not unique; give a value, or a reaction such as -integral(u)"
                 )
+            if 1 < is_free.sum() <= _MOST_PIECES and not is_felt:
+                self._require_each_seen(residual, shift, np.flatnonzero(is_free))
+
+    def _require_each_seen(
+        self, residual: Callable[[np.ndarray], tuple[np.ndarray, float]], shift: np.ndarray, pieces: np.ndarray
+    ) -> None:
+        """An integral over the whole domain feels any one piece's constant, but not all combinations of them."""
+        r, parts = residual(0 * shift)[0], [shift * (self._places // self._width == each) for each in pieces]
+        answers = np.array([[self.sums(residual(c * part)[0] - r).ravel() for c in (1, 1e6)] for part in parts])
+        if not np.isfinite(answers).all():
+            return
+        for values in answers.swapaxes(0, 1):
+            if np.linalg.matrix_rank(values / (abs(values).max(axis=0) + 1e-300), _DEPENDENT) == len(pieces):
+                return
+        raise InputError(
+            f"boundary: {len(pieces)} separate pieces of the mesh have no value given, and the terms do not fix the "
+            "level of each; give each a value, or a reaction in u itself"
+        )
 
     def compatible(self, load: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """The load of a pure Neumann problem must have the mean 0. What quadrature leaves is taken off."""
@@ -118,21 +141,39 @@ class NullSpace:
         return load - masses * self.means(load, masses)
 
 
-def _pieces(V: fem.FunctionSpace) -> np.ndarray:
-    """The number of the connected piece that each unknown of the whole space lies in."""
+def _components(size: int, pairs: np.ndarray) -> np.ndarray:
     from scipy.sparse import coo_array, csgraph
 
-    def components(size: int, pairs: np.ndarray) -> np.ndarray:
-        graph = coo_array((np.ones(len(pairs), dtype=bool), pairs.T), shape=(size, size))
-        return csgraph.connected_components(graph, directed=False)[1]
+    graph = coo_array((np.ones(len(pairs), dtype=bool), pairs.T), shape=(size, size))
+    return csgraph.connected_components(graph, directed=False)[1]
 
+
+def _pieces(V: fem.FunctionSpace) -> np.ndarray:
+    """The number of the connected part of the mesh that each owned unknown lies in."""
     comm, numbering, cells = V.mesh.comm, V.dofmap.index_map, V.dofmap.list
     size = numbering.size_local + numbering.num_ghosts
-    local = components(size, np.column_stack([np.repeat(cells[:, 0], cells.shape[1] - 1), cells[:, 1:].ravel()]))
+    local = _components(size, np.column_stack([np.repeat(cells[:, 0], cells.shape[1] - 1), cells[:, 1:].ravel()]))
     if comm.size == 1:
         return local
-    counts = comm.allgather(local.max(initial=-1) + 1)
-    local = local + sum(counts[: comm.rank])
-    owners = joined(comm, local[: numbering.size_local])
-    links = np.column_stack([local[numbering.size_local :], owners[numbering.ghosts]])
-    return components(sum(counts), joined(comm, links))[owners]
+    counts, owners = comm.allgather(local.max(initial=-1) + 1), la.vector(numbering, dtype=np.int64)
+    owners.array[:] = local = local + sum(counts[: comm.rank])
+    owners.scatter_forward()
+    links = np.unique(np.column_stack([local, owners.array])[numbering.size_local :], axis=0)
+    return _components(sum(counts), joined(comm, links))[local[: numbering.size_local]]
+
+
+def _within_reach(V: fem.FunctionSpace, parts: np.ndarray, reach: float) -> np.ndarray:
+    """One number for all parts that are joined by gaps narrower than this."""
+    from scipy.spatial import KDTree
+
+    if reach == math.inf:
+        return 0 * parts
+    if not (reach and anywhere(V.mesh.comm, parts.any())):
+        return parts
+    points, labels = (joined(V.mesh.comm, each) for each in (dof_points(V), parts))
+    links = [
+        (part, other)
+        for part in range(labels.max() + 1)
+        for other in np.unique(labels[KDTree(points[labels == part]).query(points)[0] < reach])
+    ]
+    return _components(labels.max() + 1, np.array(links))[parts]

@@ -9,7 +9,7 @@ from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import InputError
-from nonlocalx.core.parallel import norm
+from nonlocalx.core.parallel import greatest, norm
 from nonlocalx.forms.evaluation import evaluated, sampled, scalar
 from nonlocalx.forms.integrals import Integral, slope
 from nonlocalx.forms.placeholders import ONLY_U, Applied
@@ -21,6 +21,8 @@ from nonlocalx.solvers.unknown import Unknown, components
 
 from .base import Progress, Term
 from .exact import Exact, Vector
+
+_FADED = 1e-4  # of its greatest range so far: the least that a solution in time is taken to have
 
 
 class NonlocalTerm(Term):
@@ -51,6 +53,7 @@ class NonlocalTerm(Term):
         self.is_monotone = has_energy and self.operand is unknown.w
         self._names = [*components(unknown.w), *components(unknown.rate)]
         self._image, self._fixed = np.empty(0), np.flatnonzero(unknown.fixed)
+        self._greatest = 0.0
         self._linearised_at: np.ndarray | None = None
 
     def _at(self, expression: Expr, values: np.ndarray, rates: np.ndarray) -> np.ndarray:
@@ -75,6 +78,11 @@ class NonlocalTerm(Term):
     def residual(self) -> np.ndarray:
         unknown = self.unknown
         nodal = self._nodal(unknown.values, unknown.rates)
+        if not self.operator.is_linear:
+            before = self._nodal(unknown.base, 0 * unknown.base)
+            extent = greatest(self._comm, before) + greatest(self._comm, -before)
+            self.discrete.least_range = max(extent, _FADED * self._greatest) if float(unknown.frequency) else 0.0
+            self._greatest = max(self._greatest, self.discrete.least_range)
         is_zero = not norm(self._comm, nodal)
         self._image = image = self._in_rows(np.zeros_like(nodal) if is_zero else self.discrete.image(nodal))
         if self._known:

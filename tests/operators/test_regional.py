@@ -3,10 +3,11 @@ import math
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers import SQUARE, entries, space
+from helpers import MPI, SQUARE, entries, space
 
 import nonlocalx as nx
 from nonlocalx import meshes
+from nonlocalx.meshes.arrays import MeshArrays, distributed
 
 INSULATED = {"definition": "regional", "boundary": {"flux": 0}}
 
@@ -78,3 +79,23 @@ def test_the_matrix_takes_a_value_on_one_side():
 def test_what_has_no_meaning_is_refused(keys, message):
     with pytest.raises(nx.InputError, match=message):
         nx.solve(nx.FractionalPoisson(definition="regional", source=1, **keys), meshes.interval([0, 1], 10))
+
+
+def two_pieces():
+    x, left = np.r_[np.linspace(-1, -0.2, 21), np.linspace(0.1, 0.5, 21)], np.delete(np.arange(41), 20)
+    return distributed(MPI.COMM_WORLD, lambda: MeshArrays("interval", x[:, None], np.column_stack([left, left + 1])))
+
+
+@pytest.mark.parametrize("keys", [{"s": 0.75}, {"s": 0.75, "horizon": 0.6}, {"kernel": "(2 + x*x2)/r^2.5"}])
+def test_a_value_on_one_piece_holds_another_within_reach(keys):
+    keys |= {"definition": "regional", "source": 1, "boundary": {"flux": 0, "left": {"value": 0}}}
+    steady = nx.solve(nx.FractionalPoisson(**keys), two_pieces())
+    late = nx.solve(nx.FractionalHeat(**keys), two_pieces(), nx.Time(end=3000, steps=30))
+    assert steady(0.3) == pytest.approx(late(0.3), rel=1e-6)
+
+
+def test_one_integral_does_not_hold_two_pieces_out_of_reach():
+    keys = {"s": 0.6, "horizon": 0.1, "source": "x > 0", **INSULATED}
+    with pytest.raises(nx.InputError, match="2 separate pieces"):
+        nx.solve(nx.FractionalPoisson(reaction="-integral(u)", **keys), two_pieces())
+    assert nx.solve(nx.FractionalPoisson(reaction="-u", **keys), two_pieces())(0.3) == pytest.approx(1)

@@ -93,6 +93,12 @@ def test_the_extreme_powers_are_homogeneous(p):
     assert large / small == pytest.approx(100 ** (1 / (p - 1)), rel=1e-6)
 
 
+@pytest.mark.parametrize("steps", [50, 400])
+def test_fixed_steps_go_on_after_the_solution_has_died_out(steps):
+    equation = nx.FractionalHeat(s=0.5, p=1.2, initial="1 - x^2")
+    assert nx.solve(equation, meshes.interval([-1, 1], 40), nx.Time(end=2, steps=steps)).summary["l2_norm"] < 1e-12
+
+
 def test_a_weak_form_with_bounds_is_the_named_equation():
     def form(u, u_t, v, t):
         return (u_t + u**3) * v * ufl.dx + nx.terms.fractional_laplacian(u, v, 0.4, p=3)
@@ -116,6 +122,7 @@ def test_a_weak_form_with_bounds_is_the_named_equation():
         ({"kernel": "1/r^(2.9 + 0.3*tanh(x + x2))"}, "too singular"),
         ({"kernel": "(2 + cos(x + x2))/r^0.5"}, "not integrable at infinity"),
         ({"kernel": "(2 + cos(x + x2))/r^2", "exterior": 1}, "exterior needs p = 2 and a kernel in r alone"),
+        ({"kernel": "(1 + y*y2)/r^2"}, "no coordinate y"),
         ({"s": 0.5, "p": 11}, "from 1.2 to 10"),
         ({"s": 0.5, "p": 3, "definition": "spectral"}, "no place in the spectral"),
     ],
