@@ -64,6 +64,9 @@ def inlined[F: Callable[..., Any]](function: F) -> F:
 SINGLE = 2.0**-24
 """The relative error of rounding to single precision."""
 
+LANES = 8
+"""Loops are quickest if their lengths are multiples of this."""
+
 MOST_POINTS = 16
 # Row n holds the n-point Gauss rule on (0, 1).
 NODES, WEIGHTS = np.zeros((2, MOST_POINTS + 1, MOST_POINTS))
@@ -140,3 +143,28 @@ def raise_and_lower(values: np.ndarray, count: int, power: float, offset: float)
         odd = b[1] + g * (b[3] + g * (b[5] + g * (b[7] + g * b[9])))
         scale = as_float(as_bits(whole + (2.0**52 + 1023)) << _52)
         values[i] = scale * f * (even + f * odd) + (1 - offset if whole == 0 else scale - offset)
+
+
+_single_bits, _as_single = _bit_cast(numba.float32, numba.int32), _bit_cast(numba.int32, numba.float32)
+_SINGLE_LOG2 = tuple(np.float32(_economised(lambda q: 2 / math.log(2) * np.arctanh(q**0.5) / q**0.5, 2, 0, 0.0295)))
+_SINGLE_EXPM1 = tuple(np.float32(_economised(lambda f: np.expm1(math.log(2) * f) / f, 5, -0.5, 0.5)))
+_SINGLE_ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
+
+
+@compiled
+def raise_singles(values: np.ndarray, count: int, power: float, offset: float) -> None:
+    """As `raise_and_lower` in single precision, which is three times as fast. The values should be about 1."""
+    a, b, one, exponent, lowered = _SINGLE_LOG2, _SINGLE_EXPM1, np.float32(1), np.float32(power), np.float32(offset)
+    for i in range(count):
+        bits = np.int32(_single_bits(values[i]) - _SINGLE_ROOT_HALF)
+        m = _as_single(np.int32((bits & (2**23 - 1)) + _SINGLE_ROOT_HALF))
+        z = (m - one) / (m + one)
+        q = z * z
+        values[i] = exponent * (np.float32(np.int32(bits >> 23)) + z * (a[0] + q * (a[1] + q * a[2])))
+    for i in range(count):
+        whole = np.rint(values[i])
+        f = values[i] - whole
+        g = f * f
+        scale = _as_single(np.int32(_single_bits(whole + np.float32(2**23 + 127)) << 23))
+        series = b[0] + g * (b[2] + g * b[4]) + f * (b[1] + g * (b[3] + g * b[5]))
+        values[i] = scale * f * series + (one - lowered if whole == 0 else scale - lowered)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nonlocalx.operators.compiled import compiled
+from nonlocalx.operators.compiled import LANES, compiled
 from nonlocalx.operators.quadrature.power_kernel import GradientKernel, PowerKernel
 from nonlocalx.operators.shell import Sides
 
@@ -10,7 +10,7 @@ from .cluster_tree import ClusterTree
 from .polynomials import Polynomials, distinct
 
 _MOST_UNTHREADED = 2**18  # multiplications; for more OpenBLAS starts threads, which crawl if the cores are busy
-_RATE, _SHARE = {1: 4.6, 2: 4.0, 3: 3.0}, 1.0  # each degree gains this factor for the closest pairs; see `_ranks`
+_RATE, _SHARE = {1: 4.6, 2: 4.0, 3: 3.0}, 10  # each degree gains this factor for the closest pairs; see `_ranks`
 _TILE = 2**19  # bytes of moments, which stay in the processor's cache while their pairs are coupled
 
 
@@ -31,7 +31,8 @@ class Couplings:
             values = kernel(basis.distances(shapes[at : at + batch]) * radii[at : at + batch, None, None])
             matrices = basis.coefficients(values @ basis.fit.T)
             ranks.append(_ranks(matrices, basis))
-            parts += [matrix[:m, :n].flatten() for matrix, (m, n) in zip(matrices, ranks[-1], strict=True)]
+            kept = [matrix[:m, :n] for matrix, (m, n) in zip(matrices, ranks[-1], strict=True)]
+            parts += [np.append(each.T, each) for each in kept]  # BLAS is slower with a transposed one
         self._matrices = np.concatenate(ranks), np.cumsum(list(map(len, parts))), np.concatenate(parts)
 
         tiles = places[pairs[:, 0]] * (8 * tree.dim * basis.rank * (tree.dim < 3)) // _TILE
@@ -62,7 +63,7 @@ def _ranks(matrices: np.ndarray, basis: Polynomials) -> np.ndarray:
     for sizes in (abs(matrices).max(axis=2), abs(matrices).max(axis=1)):
         least = sizes[:, 1:].max(axis=1, keepdims=True) * _SHARE * _RATE[basis.dim] ** (1 - basis.order)
         ranks.append(np.searchsorted(degrees, ((sizes > least) * degrees).max(axis=1), side="right"))
-    return np.column_stack(ranks)
+    return np.minimum(-(-np.column_stack(ranks) // LANES) * LANES, basis.rank)
 
 
 def _symmetries(tree: ClusterTree, pairs: np.ndarray, basis: Polynomials) -> tuple[np.ndarray, ...]:
@@ -94,8 +95,8 @@ def _couple(
     work, first = np.empty((2, 64 * dim * rank)), 0
     while first < len(pairs):
         kind, count = kinds[first], 1
-        matrix = entries[starts[kind] : starts[kind + 1]].reshape(ranks[kind, 0], ranks[kind, 1])
-        most = min(max(_MOST_UNTHREADED // (dim * matrix.size), 4), 64, len(pairs) - first)
+        matrix = entries[starts[kind] : starts[kind + 1]].reshape(2, -1)
+        most = min(max(_MOST_UNTHREADED // (dim * matrix.shape[1]), 4), 64, len(pairs) - first)
         while count < most and kinds[first + count] == kind:
             count += 1
         for side in range(2):
@@ -104,28 +105,28 @@ def _couple(
             m, n = ranks[kind, side], ranks[kind, 1 - side]
             batch, image = work[0, : count * dim * n].reshape(-1, n), work[1, : count * dim * m].reshape(-1, m)
             for i in range(count):
-                for c in range(dim):
-                    source, target = moments[pairs[first + i, 1 - side], c], batch[i * dim + c]
-                    if symmetries is None:
+                box, row = np.uint64(pairs[first + i, 1 - side]), np.uint64(i * dim)
+                if symmetries is not None:
+                    turn = np.uint64(symmetries[0][first + i])
+                    for k in range(n):
+                        place, sign = symmetries[1][turn, k], symmetries[2][turn, k]
+                        for c in range(np.uint64(3)):
+                            batch[row + c, k] = sign * moments[box, c, place]
+                else:
+                    for c in range(np.uint64(dim)):
                         for k in range(n):
-                            target[k] = source[k]
-                    else:
-                        places, signs = symmetries[1][symmetries[0][first + i]], symmetries[2][symmetries[0][first + i]]
-                        for k in range(n):
-                            target[k] = signs[k] * source[places[k]]
-            if side:
-                np.dot(batch, matrix, image)
-            else:
-                np.dot(batch, matrix.T, image)
+                            batch[row + c, k] = moments[box, c, k]
+            np.dot(batch, matrix[side].reshape(n, m), image)
             for i in range(count):
-                scale = sides[side] * scales[first + i]
-                for c in range(dim):
-                    source, target = image[i * dim + c], fields[pairs[first + i, side], c]
-                    if symmetries is None:
+                box, row, scale = np.uint64(pairs[first + i, side]), np.uint64(i * dim), sides[side] * scales[first + i]
+                if symmetries is not None:
+                    turn = np.uint64(symmetries[0][first + i])
+                    for k in range(m):
+                        place, factor = symmetries[1][turn, k], scale * symmetries[2][turn, k]
+                        for c in range(np.uint64(3)):
+                            fields[box, c, place] += factor * image[row + c, k]
+                else:
+                    for c in range(np.uint64(dim)):
                         for k in range(m):
-                            target[k] += scale * source[k]
-                    else:
-                        places, signs = symmetries[1][symmetries[0][first + i]], symmetries[2][symmetries[0][first + i]]
-                        for k in range(m):
-                            target[places[k]] += scale * signs[k] * source[k]
+                            fields[box, c, k] += scale * image[row + c, k]
         first += count

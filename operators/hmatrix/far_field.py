@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from nonlocalx.operators.cells import Simplices
-from nonlocalx.operators.compiled import compiled
+from nonlocalx.operators.compiled import compiled, inlined
 from nonlocalx.operators.halo import Halo
 from nonlocalx.operators.quadrature.pairs import simplex_rule
 from nonlocalx.operators.quadrature.power_kernel import GradientKernel
@@ -18,12 +18,15 @@ from .cluster_tree import ClusterTree
 from .couplings import Couplings
 from .polynomials import Polynomials, distinct, moments_of
 
+_MOST_SINGLE = 10  # up to this order, the polynomials err by far more than single precision does
+
 
 class _ClusterBasis(NamedTuple):
     """This rank's part of the nested cluster basis. Boxes go by their rows among the moments.
 
     Attributes:
         leaf_matrices: The integrals of the modes of each leaf's cells against its polynomials, a row for each mode.
+        volumes: Their first column, which is 0 there. A field's level may dwarf its variation, so it is never rounded.
         leaves, starts: The leaves, and the bounds of their modes.
         links: Rows (child, parent), from the top down, and on each level by their kind.
         kinds: For each link, the number of its transfer matrix.
@@ -32,6 +35,7 @@ class _ClusterBasis(NamedTuple):
     """
 
     leaf_matrices: np.ndarray
+    volumes: np.ndarray
     leaves: np.ndarray
     starts: np.ndarray
     links: np.ndarray
@@ -108,32 +112,41 @@ def _cluster_basis(tree: ClusterTree, boxes: np.ndarray, places: np.ndarray, bas
     for some in np.array_split(np.arange(len(shapes)), 1 + transfers.size // 2**16):
         transfers[some] = basis.coefficients(basis.values(basis.placed(shapes[some])))
     starts = np.append(0, tree.stop[tree.leaves]) * tree.cells.modes
-    leaf_matrices = _leaf_matrices(tree, basis)
     return _ClusterBasis(
-        leaf_matrices, places[tree.leaves], starts, places[links[order]], kinds[order], transfers, runs
+        *_leaf_matrices(tree, basis), places[tree.leaves], starts, places[links[order]], kinds[order], transfers, runs
     )
 
 
-def _leaf_matrices(tree: ClusterTree, basis: Polynomials) -> np.ndarray:
+def _leaf_matrices(tree: ClusterTree, basis: Polynomials) -> tuple[np.ndarray, np.ndarray]:
     """The integral of each mode of each of this rank's own cells against the polynomials of its leaf."""
     cells, boxes = tree.cells, tree.leaves.repeat((tree.stop - tree.start)[tree.leaves])
     shape = basix.CellType[("interval", "triangle", "tetrahedron")[cells.dim - 1]]
     points, weights = basix.make_quadrature(shape, basis.order + cells.modes - 2)
     weights = legendre.legvander(2 * points[:, 0] - 1, cells.modes - 1).T * weights / weights.sum()
-    return moments_of(tree, boxes, cells.simplices[: len(boxes)], points, weights, basis).reshape(-1, basis.rank)
+    is_single = cells.dim > 1 and basis.order <= _MOST_SINGLE
+    matrices = np.empty((len(boxes), cells.modes, basis.rank), np.float32 if is_single else float)
+    for first in range(0, len(boxes), 4096):
+        some = slice(first, min(first + 4096, len(boxes)))
+        matrices[some] = moments_of(tree, boxes[some], cells.simplices[some], points, weights, basis)
+    matrices[..., 0] = 0
+    return matrices.reshape(-1, basis.rank), np.outer(cells.volumes[: len(boxes)], np.arange(cells.modes) == 0).ravel()
 
 
 @compiled
 def _upward(x: np.ndarray, cluster_basis: _ClusterBasis, moments: np.ndarray) -> None:
-    leaf_matrices, leaves, starts, links, kinds, transfers, runs = cluster_basis
+    leaf_matrices, volumes, leaves, starts, links, kinds, transfers, runs = cluster_basis
     _, dim, rank = moments.shape
     for leaf in range(len(leaves)):
+        box, last = np.uint64(leaves[leaf]), starts[leaf + 1] - 1
         for c in range(dim):
-            target = moments[leaves[leaf], c]
-            for i in range(starts[leaf], starts[leaf + 1]):
-                value, source = x[c, i], leaf_matrices[i]
+            for i in range(starts[leaf], last + 1):
+                moments[box, c, 0] += x[c, i] * volumes[i]
+            for i in range(starts[leaf], last + 1, 4):  # four rows at a time
+                i0, i1, i2, i3 = _four(i, last)
+                a0, a1, a2, a3 = x[c, i0], x[c, i1] * (i < last), x[c, i2] * (i + 1 < last), x[c, i3] * (i + 2 < last)
                 for k in range(rank):
-                    target[k] += value * source[k]
+                    value = a0 * leaf_matrices[i0, k] + a1 * leaf_matrices[i1, k]
+                    moments[box, c, k] += value + a2 * leaf_matrices[i2, k] + a3 * leaf_matrices[i3, k]
     work = np.empty((2, 16 * dim, rank))
     for run in range(len(runs) - 2, -1, -1):
         _transfer(moments, links[runs[run] : runs[run + 1]], 0, transfers[kinds[runs[run]]], work)
@@ -141,19 +154,35 @@ def _upward(x: np.ndarray, cluster_basis: _ClusterBasis, moments: np.ndarray) ->
 
 @compiled
 def _downward(fields: np.ndarray, cluster_basis: _ClusterBasis, y: np.ndarray) -> None:
-    leaf_matrices, leaves, starts, links, kinds, transfers, runs = cluster_basis
+    leaf_matrices, volumes, leaves, starts, links, kinds, transfers, runs = cluster_basis
     _, dim, rank = fields.shape
     work = np.empty((2, 16 * dim, rank))
     for run in range(len(runs) - 1):
         _transfer(fields, links[runs[run] : runs[run + 1]], 1, transfers[kinds[runs[run]]], work)
     for leaf in range(len(leaves)):
+        box, last = np.uint64(leaves[leaf]), starts[leaf + 1] - 1
         for c in range(dim):
-            source = fields[leaves[leaf], c]
-            for i in range(starts[leaf], starts[leaf + 1]):
-                value, row = 0.0, leaf_matrices[i]
+            for i in range(starts[leaf], last + 1, 4):
+                i0, i1, i2, i3 = _four(i, last)
+                a0 = a1 = a2 = a3 = 0.0
                 for k in range(rank):
-                    value += row[k] * source[k]
-                y[c, i] = value
+                    value = fields[box, c, k]
+                    a0, a1 = a0 + value * leaf_matrices[i0, k], a1 + value * leaf_matrices[i1, k]
+                    a2, a3 = a2 + value * leaf_matrices[i2, k], a3 + value * leaf_matrices[i3, k]
+                level = fields[box, c, 0]
+                y[c, i0], y[c, i1] = a0 + level * volumes[i0], a1 + level * volumes[i1]
+                y[c, i2], y[c, i3] = a2 + level * volumes[i2], a3 + level * volumes[i3]
+
+
+@inlined
+def _four(first: int, last: int) -> tuple[np.uint64, ...]:
+    """Unsigned, so that numba does not test them for wrapping round."""
+    return (
+        np.uint64(first),
+        np.uint64(min(first + 1, last)),
+        np.uint64(min(first + 2, last)),
+        np.uint64(min(first + 3, last)),
+    )
 
 
 @compiled

@@ -6,22 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from nonlocalx.operators.cells import thinness
-from nonlocalx.operators.compiled import SINGLE, compiled
+from nonlocalx.operators.compiled import LANES, SINGLE, compiled
 from nonlocalx.operators.quadrature.power_kernel import GradientKernel, PowerKernel
 
 from .cluster_tree import ClusterTree, ranges
 
 _MOST_COLUMNS = 4096  # cells in one block row
 _BATCH = 2**19  # about so many pairs of cells are integrated at a time
-_LANES = 8  # the columns are padded to a multiple of this, for the processor's vectors
 
 
 class _BlockRows(NamedTuple):
-    """Dense blocks, end to end. Each has a row of `shapes`, and in `dofs` its rows' unknowns and then its columns'."""
+    """Dense blocks, end to end. Each has a row of `shapes`, a factor, and in `dofs` its rows and then its columns."""
 
     shapes: np.ndarray
     dofs: np.ndarray
     entries: np.ndarray
+    scales: np.ndarray
 
 
 class NearField:
@@ -54,10 +54,8 @@ class NearField:
                 members, starts = ranges(tree.start[boxes], sizes[boxes]), np.cumsum(np.r_[0, sizes[leaves], columns])
                 groups = np.arange(2 * len(own)).reshape(2, -1).T
                 blocks = kernel.blocks(cells, members, starts, groups, tolerance)
-                shapes, dofs, entries = _between_unknowns(
-                    blocks, members, starts, cells.dofs, slopes, work, self.diagonal
-                )
-                self._batches.append(_BlockRows(shapes, dofs, entries.astype(dtype)))
+                arrays = blocks, members, starts, cells.dofs, slopes, work, self.diagonal
+                self._batches.append(_BlockRows(*_between_unknowns(*arrays, np.empty(0, dtype))))
 
     def add_product(self, x: np.ndarray, y: np.ndarray) -> None:
         for batch in self._batches:
@@ -99,11 +97,16 @@ def _between_unknowns(
     slopes: np.ndarray,
     places: np.ndarray,
     diagonal: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The `_BlockRows` of the blocks between each of the first half of the groups and its partner in the second."""
+    like: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """The `_BlockRows` of the blocks between each of the first half of the groups and its partner in the second.
+
+    They are computed in the precision of `like`, at a scale that it can hold.
+    """
     count, corners = len(starts) // 2, dofs.shape[1]
-    shapes, found = np.empty((count, 2), np.int64), np.empty(len(members) * corners + count * _LANES, np.int32)
-    parts, at, end = [], 0, 0
+    shapes, found = np.empty((count, 2), np.int64), np.empty(len(members) * corners + count * LANES, np.int32)
+    scales, at, end = np.empty(count), 0, 0
+    parts = []
     for pair in range(count):
         own, others = members[starts[pair] : starts[pair + 1]], members[starts[count + pair] : starts[count + pair + 1]]
         block = blocks[at : at + len(own) * len(others)].reshape(len(own), len(others))
@@ -111,25 +114,25 @@ def _between_unknowns(
             block[:, : len(own)] /= 2
         height = _numbered(own, dofs, places[0], found[end:])
         width = _numbered(others, dofs, places[1], found[end + height :])
-        rows, columns = found[end : end + height], found[end + height : end + height + -(-width // _LANES) * _LANES]
+        rows, columns = found[end : end + height], found[end + height : end + height + -(-width // LANES) * LANES]
         columns[width:] = rows[0]
-        entries = np.zeros((len(columns), height))
-        _add_gradients(block, own, others, dofs, slopes, places, entries)
+        entries = np.zeros((len(columns), -(-height // LANES) * LANES), like.dtype)
+        scales[pair] = _add_gradients(block, own, others, dofs, slopes, places, entries)
         for i, dof in enumerate(rows):
             if places[1, dof] >= 0:
-                diagonal[dof] += 2 * entries[places[1, dof], i]
+                diagonal[dof] += 2 * scales[pair] * entries[places[1, dof], i]
         for dof in found[end : end + height + width]:
             places[0, dof] = places[1, dof] = -1
         parts.append(entries)
         shapes[pair, 0], shapes[pair, 1] = height, len(columns)
         at, end = at + block.size, end + height + len(columns)
-    flat, at = np.empty((shapes[:, 0] * shapes[:, 1]).sum()), 0
-    for entries in parts:
-        for i in range(entries.shape[1]):
+    flat, at = np.empty((shapes[:, 0] * shapes[:, 1]).sum(), like.dtype), 0
+    for pair, entries in enumerate(parts):
+        for i in range(shapes[pair, 0]):
             for j in range(len(entries)):
-                flat[at + j] = entries[j, i]
+                flat[np.uint64(at + j)] = entries[j, i]
             at += len(entries)
-    return shapes, found[:end].copy(), flat
+    return shapes, found[:end].copy(), flat, scales
 
 
 @compiled
@@ -141,46 +144,57 @@ def _add_gradients(
     slopes: np.ndarray,
     places: np.ndarray,
     entries: np.ndarray,
-) -> None:
-    """Σ over the components of Gᵀ block G, by column and row. A third component of zeros makes triangles the same."""
-    height, dim = entries.shape[1], slopes.shape[2]
-    fields, field = np.zeros((3 * height, 64)), np.empty((3, height))
+) -> float:
+    """Σ over the components of Gᵀ block G, by column and row, over the factor that is returned."""
+    (_, height), dim, real = entries.shape, slopes.shape[2], entries.dtype.type
+    unit, size = 1 / np.abs(slopes[own[0]]).max(), np.abs(block[0]).max() or 1.0
+    sources, fields = np.empty((len(own), 64), entries.dtype), np.zeros((3 * height, 64), entries.dtype)
+    field = np.empty((3, height), entries.dtype)
     for first in range(0, len(others), 64):
         width = min(64, len(others) - first)
         fields[: dim * height] = 0
+        for i in range(len(own)):
+            for j in range(width):
+                sources[i, j] = block[i, np.uint64(first + j)] / size
         for i, cell in enumerate(own):
-            source = block[i, first:]
             for k in range(dim + 1):
                 for axis in range(dim):
-                    target, slope = fields[axis * height + places[0, dofs[cell, k]]], slopes[cell, k, axis]
+                    row, slope = np.uint64(axis * height + places[0, dofs[cell, k]]), real(unit * slopes[cell, k, axis])
                     for j in range(width):
-                        target[j] += slope * source[j]
+                        fields[row, j] += slope * sources[i, j]
         for j in range(width):
             cell = others[first + j]
-            for axis in range(3):
+            for axis in range(3):  # on triangles the third component is 0
                 for i in range(height):
-                    field[axis, i] = fields[axis * height + i, j]
+                    field[axis, i] = fields[np.uint64(axis * height + i), j]
             for k in range(dim + 1):
-                target = entries[places[1, dofs[cell, k]]]
-                x, y, z = slopes[cell, k, 0], slopes[cell, k, 1], slopes[cell, k, dim - 1]
+                row, x, y = (
+                    np.uint64(places[1, dofs[cell, k]]),
+                    real(unit * slopes[cell, k, 0]),
+                    real(unit * slopes[cell, k, 1]),
+                )
+                z = real(unit * slopes[cell, k, dim - 1])
                 for i in range(height):
-                    target[i] += x * field[0, i] + y * field[1, i] + z * field[2, i]
+                    entries[row, i] += x * field[0, i] + y * field[1, i] + z * field[2, i]
+    return size / unit**2
 
 
 @compiled
-def _add_product(shapes: np.ndarray, dofs: np.ndarray, entries: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+def _add_product(
+    shapes: np.ndarray, dofs: np.ndarray, entries: np.ndarray, scales: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
     source, target = np.empty((2, shapes[:, 1].max()))
     at = end = 0
     for pair in range(len(shapes)):
         height, width = shapes[pair, 0], shapes[pair, 1]
         rows, columns = dofs[end:], dofs[end + height :]
-        level, total = x[rows[0]], 0.0
+        level, scale, total = x[rows[0]], scales[pair], 0.0
         for j in range(width):
-            source[j], target[j] = x[np.uint32(columns[j])] - level, 0.0
+            source[j], target[j] = scale * (x[np.uint32(columns[j])] - level), 0.0
         for i in range(1, height, 2):  # two rows at a time; the first has the difference 0, and only fills a pair
             k = i + 1 if i + 1 < height else 0
             one, two = entries[at + i * width :], entries[at + k * width :]
-            a, b, first, second = x[rows[i]] - level, x[rows[k]] - level, 0.0, 0.0
+            a, b, first, second = scale * (x[rows[i]] - level), scale * (x[rows[k]] - level), 0.0, 0.0
             for j in range(width):
                 first += one[j] * source[j]
                 second += two[j] * source[j]

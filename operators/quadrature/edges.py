@@ -4,11 +4,116 @@ import math
 
 import numpy as np
 
-from nonlocalx.operators.compiled import MOST_POINTS, NODES, WEIGHTS, compiled, raise_to
+from nonlocalx.operators.compiled import MOST_POINTS, NODES, WEIGHTS, compiled, inlined, raise_to
 
 QUEUE = 2048  # powers are taken about this many at a time
 _NARROW = 0.25  # edges lie side by side if their angle, and their gap over their length, are under this
 _LEAST_SHARE = 1e-13  # a piece with less of the weight than this is not split
+_RULES, _LANES = (4, 5, 6, 8, 11, 16), 32  # the points of `close_means`, and the pieces that it integrates together
+
+
+@compiled
+def close_means(rows: np.ndarray, columns: np.ndarray, pairs: np.ndarray, gamma: float) -> np.ndarray:
+    """For each of `pairs`: a row, a column, and the accuracy wanted. Edges are given by their ends.
+
+    Between stout triangles one longer rule nearly always does. Pieces with the same rule wait for each other, so that
+    the loops over them vectorise. The rest are left to `edge_mean`.
+    """
+    means, stack, work = np.zeros(len(pairs)), np.empty((160, 9)), np.empty((2, QUEUE + MOST_POINTS**2))
+    waiting, counts = np.zeros((2 * len(_RULES), 8, _LANES)), np.zeros(2 * len(_RULES), np.int64)
+    for pair in range(len(pairs)):
+        i, e, accuracy = np.uint64(pairs[pair, 0]), np.uint64(pairs[pair, 1]), pairs[pair, 2]
+        ends = (
+            rows[i, 0],
+            rows[i, 1],
+            rows[i, 2],
+            rows[i, 3],
+            columns[e, 0],
+            columns[e, 1],
+            columns[e, 2],
+            columns[e, 3],
+        )
+        bx, by, cx, cy, dx, dy = _from_common_end(ends)
+        is_joined = cx == 0 and cy == 0
+        if is_joined:  # see `edge_mean`
+            first, second = (bx, by, 0.0, 0.0, dx, dy), (dx, dy, 0.0, 0.0, bx, by)
+            gain = max(
+                _gain(dx, dy, (dx / 2 - bx) ** 2 + (dy / 2 - by) ** 2),
+                _gain(bx, by, (bx / 2 - dx) ** 2 + (by / 2 - dy) ** 2),
+            )
+        else:
+            first = second = -cx, -cy, bx, by, dx - cx, dy - cy
+            gain = _gain(bx, by, _square_distance(bx / 2, by / 2, cx, cy, dx, dy))
+            gain = max(gain, _gain(dx - cx, dy - cy, _square_distance((cx + dx) / 2, (cy + dy) / 2, 0.0, 0.0, bx, by)))
+        rule = _rule(gain, accuracy)
+        if rule == len(_RULES):
+            means[pair] = edge_mean(ends, gamma, accuracy, stack, work)
+            continue
+        kind = 2 * rule + is_joined
+        for piece in range(1 + is_joined):
+            lane = counts[kind]
+            for k in range(6):
+                waiting[kind, k, lane] = second[k] if piece else first[k]
+            waiting[kind, 6, lane], counts[kind] = pair, (lane + 1) % _LANES
+            if lane + 1 == _LANES:
+                _integrate(waiting[kind], _LANES, kind, gamma, work[0], means)
+    for kind in range(len(counts)):
+        if counts[kind]:
+            _integrate(waiting[kind], counts[kind], kind, gamma, work[0], means)
+    return means
+
+
+@inlined
+def _from_common_end(ends: tuple[float, ...]) -> tuple[float, ...]:
+    """The ends b, c and d as seen from a. If the edges have a common end, they are turned so that it is a and c."""
+    ax, ay, bx, by, cx, cy, dx, dy = ends
+    if (bx == cx and by == cy) or (bx == dx and by == dy):
+        ax, ay, bx, by = bx, by, ax, ay
+    if ax == dx and ay == dy:
+        cx, cy, dx, dy = dx, dy, cx, cy
+    return bx - ax, by - ay, cx - ax, cy - ay, dx - ax, dy - ay
+
+
+@inlined
+def _gain(x: float, y: float, clearance: float) -> float:
+    """A bound on what each point gains in `points_needed`, for the edge (x, y) and the square of its clearance."""
+    length = x * x + y * y
+    return length / (16 * clearance - 2.42 * length) if clearance > 0.31 * length else 1.0
+
+
+@inlined
+def _rule(gain: float, accuracy: float) -> int:
+    square = gain * gain
+    fourth = square * square
+    errors = fourth, fourth * gain, fourth * square, fourth * fourth, fourth * fourth * square * gain, fourth**4
+    rule = 0
+    for k in range(len(_RULES)):
+        rule += errors[k] > accuracy * _RULES[k] ** 2
+    return rule if gain < 1 else len(_RULES)
+
+
+@compiled
+def _integrate(pieces: np.ndarray, count: int, kind: int, gamma: float, values: np.ndarray, means: np.ndarray) -> None:
+    """Each piece has the differences z + s u − t v. Of an odd kind, u is 0."""
+    m, n = _RULES[kind // 2], 1 if kind % 2 else _RULES[kind // 2]
+    pieces[7] = 0
+    for p in range(n):
+        s = NODES[n, p]
+        for q in range(m):
+            t, first = NODES[m, q], np.uint64(q * _LANES)
+            for k in range(np.uint64(_LANES)):
+                x, y = (
+                    pieces[0, k] + s * pieces[2, k] - t * pieces[4, k],
+                    pieces[1, k] + s * pieces[3, k] - t * pieces[5, k],
+                )
+                values[first + k] = x * x + y * y
+        raise_to(values, m * _LANES, gamma / 2)
+        for q in range(m):
+            weight, first = WEIGHTS[n, p] * WEIGHTS[m, q] / (2 + gamma if kind % 2 else 1), np.uint64(q * _LANES)
+            for k in range(np.uint64(_LANES)):
+                pieces[7, k] += weight * values[first + k]
+    for k in range(count):
+        means[int(pieces[6, k])] += pieces[7, k]
 
 
 @compiled
@@ -30,20 +135,20 @@ def points_needed(ax: float, ay: float, bx: float, by: float, clearance: float, 
 @compiled
 def segment_distance(x: float, y: float, ax: float, ay: float, bx: float, by: float) -> float:
     """From a point to the segment from a to b."""
+    return math.sqrt(_square_distance(x, y, ax, ay, bx, by))
+
+
+@inlined
+def _square_distance(x: float, y: float, ax: float, ay: float, bx: float, by: float) -> float:
     dx, dy = bx - ax, by - ay
     t = min(1.0, max(0.0, ((x - ax) * dx + (y - ay) * dy) / max(dx * dx + dy * dy, 1e-300)))
-    return math.sqrt((ax + t * dx - x) ** 2 + (ay + t * dy - y) ** 2)
+    return (ax + t * dx - x) ** 2 + (ay + t * dy - y) ** 2
 
 
 @compiled
 def edge_mean(ends: tuple[float, ...], gamma: float, accuracy: float, stack: np.ndarray, work: np.ndarray) -> float:
     """The mean of |x − y|^γ for x from a to b and y from c to d, halving the edges until Gauss rules will do."""
-    ax, ay, bx, by, cx, cy, dx, dy = ends
-    if (bx == cx and by == cy) or (bx == dx and by == dy):
-        ax, ay, bx, by = bx, by, ax, ay
-    if ax == dx and ay == dy:
-        cx, cy, dx, dy = dx, dy, cx, cy
-    bx, by, cx, cy, dx, dy = bx - ax, by - ay, cx - ax, cy - ay, dx - ax, dy - ay
+    bx, by, cx, cy, dx, dy = _from_common_end(ends)
     if cx != 0 or cy != 0:
         x, y, length, along, across = _aligned(bx, by, cx, cy, dx, dy)
         if -length < x < along and max(abs(across), min(abs(y), abs(y - across))) < _NARROW * along:

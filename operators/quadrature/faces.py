@@ -13,17 +13,20 @@ import math
 import basix
 import numpy as np
 
-from nonlocalx.operators.compiled import compiled, inlined, raise_and_lower
+from nonlocalx.operators.compiled import compiled, inlined, raise_and_lower, raise_singles
 
 type _Point = tuple[float, float, float]
 type _Simplex = tuple[_Point, _Point, _Point]  # an edge or a point repeats its first vertex
 
-_LANES = 64  # so many pieces are integrated together
+_LANES = 32  # so many pieces are integrated together
+_TILE = 64  # and so many get their rules together
+_STACK = 2**14  # pieces: each halving of a tile leaves at most two more tiles
 _FIELDS = 16  # of a waiting piece: the offset between its simplices, two sides of each, and its weight
 _DEGREES = ((0,), (3, 5, 7, 9, 11, 15), (2, 4, 5, 6, 8, 10))  # of the rules on a point, an edge and a triangle
 _PARALLELOGRAM = 3  # in place of a dimension; it is given by a corner and the ends of its longer and its shorter side
 _NEEDLE = 3  # the least ratio of its longest side to its shortest
 _LEAST_SHARE = 1e-13  # a piece with less of the weight than this is not split
+_SINGLE_ACCURACY = 1e-5  # down to which single precision will do
 _NEAR_LOGARITHM = 0.1  # for a larger |γ| the 1 is left out: it cancels over a cell's faces, and would cost digits
 
 
@@ -43,92 +46,140 @@ def _rules() -> tuple[np.ndarray, ...]:
 
 
 _POINTS, _STARTS = _rules()
-_RULES, _EACH = len(_STARTS) - 1, len(_DEGREES[1])
+_RULES, _EACH, _MOST = len(_STARTS) - 1, len(_DEGREES[1]), int(np.diff(_STARTS).max())
+
+
+def face_means(faces: np.ndarray, pairs: np.ndarray, accuracies: np.ndarray, gamma: float) -> np.ndarray:
+    """The means for these pairs of `faces`, up to a common constant, each to about its accuracy."""
+    unit = 2.0 ** math.frexp(abs(faces[0, 3:6] - faces[0, :3]).max())[1]
+    waiting = np.empty((_RULES**2, _LANES, _FIELDS), np.float32 if accuracies.min() > _SINGLE_ACCURACY else float)
+    return unit**gamma * _means(faces / unit, pairs, accuracies, gamma if abs(gamma) > 1e-12 else 1e-12, waiting)
 
 
 @compiled
-def face_means(faces: np.ndarray, pairs: np.ndarray, accuracies: np.ndarray, gamma: float) -> np.ndarray:
-    """The means for these pairs of `faces`, up to a common constant, each to about its accuracy."""
+def _means(
+    faces: np.ndarray, pairs: np.ndarray, accuracies: np.ndarray, gamma: float, waiting: np.ndarray
+) -> np.ndarray:
     offset = 1.0 if abs(gamma) < _NEAR_LOGARITHM else 0.0
-    if gamma == 0:
-        gamma = 1e-30
-    means, stack, work = np.zeros(len(pairs)), np.empty((256, 21)), np.empty(_LANES * len(_POINTS))
-    waiting = np.empty((_RULES**2, _FIELDS * _LANES))
-    owners, counts = np.empty((_RULES**2, _LANES), np.int64), np.zeros(_RULES**2, np.int64)
-    for pair in range(len(pairs)):
-        for k in range(9):
-            stack[0, k], stack[0, 9 + k] = faces[pairs[pair, 0], k], faces[pairs[pair, 1], k]
-        stack[0, 18], stack[0, 19], stack[0, 20] = 2, 2, 1  # two triangles, with the whole weight
-        top = 1
-        while top:
-            top -= 1
-            A = (_point(stack, top, 0), _point(stack, top, 3), _point(stack, top, 6))
-            B = (_point(stack, top, 9), _point(stack, top, 12), _point(stack, top, 15))
-            m, n, weight = int(stack[top, 18]), int(stack[top, 19]), stack[top, 20]
+    means, stack, work = np.zeros(len(pairs)), np.empty((_STACK, 22)), np.empty((6, _LANES * _MOST), waiting.dtype)
+    owners, counts = np.empty((_RULES**2, _LANES), np.int32), np.zeros(_RULES**2, np.int64)
+    tile, begun, top, T = np.zeros(24 * _TILE), 0, 0, _TILE
+    while top or begun < len(pairs):
+        count = 0
+        while count < T and (top or begun < len(pairs)):
+            if top:
+                top -= 1
+                A, B = _simplex(stack[top], 0, 1), _simplex(stack[top], 9, 1)
+                m, n, weight, pair = int(stack[top, 18]), int(stack[top, 19]), stack[top, 20], int(stack[top, 21])
+            else:
+                A, B = _simplex(faces[pairs[begun, 0]], 0, 1), _simplex(faces[pairs[begun, 1]], 0, 1)
+                m, n, weight, pair, begun = 2, 2, 1.0, begun, begun + 1  # two triangles, with the whole weight
             i, j = _shared(A, B)
             if i >= 0:
                 weight /= m + n + gamma
                 means[pair] -= offset * weight
                 if m:
-                    top = _push(stack, top, _without(A, m, i), B, m - 1, n, weight * m)
+                    top = _push(stack, top, _without(A, m, i), B, m - 1, n, weight * m, pair)
                 if n:
-                    top = _push(stack, top, A, _without(B, n, j), m, n - 1, weight * n)
+                    top = _push(stack, top, A, _without(B, n, j), m, n - 1, weight * n, pair)
                 continue
-            allowed = accuracies[pair] ** 2 / weight  # the errors of the pieces add up at random
-            first, size, suffices = _rule(A, m, B, n, allowed)
-            second, other, also_suffices = _rule(B, n, A, m, allowed)
-            must_cut = not (suffices and also_suffices) and weight > _LEAST_SHARE
-            if must_cut and size > other:
-                top = _cut(stack, top, A, B, m, n, weight)
+            _store_piece(tile, count, T, A, B, (float(m), float(n), weight))
+            tile[np.uint64(count + 21 * T)], tile[np.uint64(count + 22 * T)] = pair, accuracies[np.uint64(pair)]
+            count += 1
+        _choose_rules(tile, count)
+        for at in range(count):
+            A, B = _simplex(tile, at, T), _simplex(tile, at + 9 * T, T)
+            weight, pair, kind = tile[at + 20 * T], int(tile[at + 21 * T]), int(tile[at + 23 * T])
+            if kind < 0:
+                m, n = int(tile[at + 18 * T]), int(tile[at + 19 * T])
+                if kind == -1:
+                    top = _cut(stack, top, A, B, m, n, weight, pair)
+                else:
+                    top = _cut(stack, top, B, A, n, m, weight, pair)
                 continue
-            if must_cut:
-                top = _cut(stack, top, B, A, n, m, weight)
-                continue
-            kind = first * _RULES + second
-            lane = counts[kind]
-            vectors = _less(A[0], B[0]) + _less(A[1], A[0]) + _less(A[2], A[0]) + _less(B[0], B[1]) + _less(B[0], B[2])
-            for k in range(15):
-                waiting[kind, k * _LANES + lane] = vectors[k]
-            waiting[kind, 15 * _LANES + lane], owners[kind, lane] = weight / gamma, pair
-            counts[kind] = (lane + 1) % _LANES
-            if lane + 1 == _LANES:
-                _integrate(waiting[kind], owners[kind], kind, gamma, offset, work, means)
-    for kind in range(len(counts)):
-        if counts[kind]:
-            _integrate(waiting[kind], owners[kind, : counts[kind]], kind, gamma, offset, work, means)
+            row, lane = np.uint64(kind), np.uint64(counts[np.uint64(kind)])
+            piece = waiting[row, lane]
+            _store(piece, 0, 1, _less(A[0], B[0]))
+            _store(piece, 3, 1, _less(A[1], A[0]))
+            _store(piece, 6, 1, _less(A[2], A[0]))
+            _store(piece, 9, 1, _less(B[0], B[1]))
+            _store(piece, 12, 1, _less(B[0], B[2]))
+            waiting[row, lane, 15], owners[row, lane], counts[row] = weight, pair, (counts[row] + 1) % _LANES
+            if not counts[row]:
+                _integrate(waiting[row], owners[row], kind // _RULES, kind % _RULES, gamma, offset, work, means)
+    for left in range(len(counts)):
+        if counts[left]:
+            _integrate(
+                waiting[left], owners[left, : counts[left]], left // _RULES, left % _RULES, gamma, offset, work, means
+            )
     return means
 
 
 @compiled
+def _choose_rules(tile: np.ndarray, count: int) -> None:
+    """Set each piece's last field to its pair of rules; or to −1 or −2 if the first or the second simplex must be cut."""
+    T = _TILE
+    for at in range(count):
+        A, B = _simplex(tile, at, T), _simplex(tile, at + 9 * T, T)
+        m, n, weight = tile[at + 18 * T], tile[at + 19 * T], tile[at + 20 * T]
+        allowed = tile[at + 22 * T] ** 2 / weight  # the errors of the pieces add up at random
+        first, size, suffices = _rule(A, m, B, n, allowed)
+        second, other, also_suffices = _rule(B, n, A, m, allowed)
+        will_do = (suffices & also_suffices) | (weight <= _LEAST_SHARE)
+        tile[at + 23 * T] = first * _RULES + second if will_do else -1.0 - (size <= other)
+
+
+@compiled
 def _integrate(
-    pieces: np.ndarray, owners: np.ndarray, kind: int, gamma: float, offset: float, work: np.ndarray, means: np.ndarray
+    pieces: np.ndarray,
+    owners: np.ndarray,
+    first: int,
+    second: int,
+    gamma: float,
+    offset: float,
+    work: np.ndarray,
+    means: np.ndarray,
 ) -> None:
-    first, second = divmod(kind, _RULES)
-    low, count, L = _STARTS[second], _STARTS[second + 1] - _STARTS[second], _LANES
-    sums, values = work[:L], work[L:]
-    sums[:] = 0
+    low, count, L, real = (
+        _STARTS[second],
+        _STARTS[second + 1] - _STARTS[second],
+        np.uint64(len(pieces)),
+        work.dtype.type,
+    )
+    fields, sums, values = work[3, : _FIELDS * _LANES].reshape(_FIELDS, _LANES), work[4], work[5]
+    for k in range(_LANES):
+        sums[k] = 0
+        for field in range(_FIELDS):
+            fields[field, k] = pieces[np.uint64(min(k, len(owners) - 1)), field]
+    for q in range(count):
+        u, v, at = real(_POINTS[low + q, 0]), real(_POINTS[low + q, 1]), np.uint64(q) * L
+        for axis in range(3):
+            for k in range(L):
+                work[axis, at + k] = fields[axis, k] + u * fields[9 + axis, k] + v * fields[12 + axis, k]
     for p in range(_STARTS[first], _STARTS[first + 1]):
-        s, t = _POINTS[p, 0], _POINTS[p, 1]
-        for q in range(count):
-            u, v, squares = _POINTS[low + q, 0], _POINTS[low + q, 1], values[q * L :]
+        s, t = real(_POINTS[p, 0]), real(_POINTS[p, 1])
+        for axis in range(3):
             for k in range(L):
-                square = 0.0
-                for axis in range(3):
-                    at = axis * L + k
-                    z = pieces[at] + s * pieces[at + 3 * L] + t * pieces[at + 6 * L]
-                    square += (z + u * pieces[at + 9 * L] + v * pieces[at + 12 * L]) ** 2
-                squares[k] = square
-        raise_and_lower(values, count * L, gamma / 2, offset)
+                fields[axis, k] = s * fields[3 + axis, k] + t * fields[6 + axis, k]
         for q in range(count):
-            weight, powers = _POINTS[p, 2] * _POINTS[low + q, 2], values[q * L :]
+            at = np.uint64(q) * L
             for k in range(L):
-                sums[k] += weight * powers[k]
+                x, y, z = fields[0, k] + work[0, at + k], fields[1, k] + work[1, at + k], fields[2, k] + work[2, at + k]
+                values[at + k] = x * x + y * y + z * z
+        if isinstance(s, np.float32):
+            raise_singles(values, count * _LANES, gamma / 2, offset)
+        else:
+            raise_and_lower(values, count * _LANES, gamma / 2, offset)
+        for q in range(count):
+            weight, at = real(_POINTS[p, 2] * _POINTS[low + q, 2]), np.uint64(q) * L
+            for k in range(L):
+                sums[k] += weight * values[at + k]
     for k in range(len(owners)):
-        means[owners[k]] += pieces[15 * L + k] * sums[k]
+        means[owners[k]] += fields[15, k] / gamma * sums[k]
 
 
 @inlined
-def _rule(A: _Simplex, m: int, B: _Simplex, n: int, allowed: float) -> tuple[int, float, bool]:
+def _rule(A: _Simplex, m: float, B: _Simplex, n: float, allowed: float) -> tuple[float, float, bool]:
     """The rule for A, the square of A's size, and whether the square of the rule's error is under `allowed`.
 
     Each degree gains about the ratio of A's size to the distance of its middle from B.
@@ -149,17 +200,17 @@ def _rule(A: _Simplex, m: int, B: _Simplex, n: int, allowed: float) -> tuple[int
         errors = (g3 * math.sqrt(g), g3 * g2, g3 * g3, g3 * g4, g3 * g3 * g3, g3 * g4 * g4)
     else:
         errors = (g4, g4 * g2, g4 * g4, g4 * g4 * g2, g4 * g4 * g4, g4 * g4 * g4 * g4)
-    rule = int(errors[0] > allowed) + int(errors[1] > allowed) + int(errors[2] > allowed)
-    rule += int(errors[3] > allowed) + int(errors[4] > allowed)
-    if m == _PARALLELOGRAM and min(width * scale, 1.0) ** 4 > allowed:  # two points across it will not do
+    rule = 1.0 * (errors[0] > allowed) + 1.0 * (errors[1] > allowed) + 1.0 * (errors[2] > allowed)
+    rule += 1.0 * (errors[3] > allowed) + 1.0 * (errors[4] > allowed)
+    if (m == _PARALLELOGRAM) & (min(width * scale, 1.0) ** 4 > allowed):  # two points across it will not do
         rule += _EACH
-    number = 1 + (m - 1) * _EACH + rule if m else 0
-    suffices = errors[5] <= allowed and (g < 0.4 or allowed > 1e-3)
+    number = 1 + (m - 1) * _EACH + rule if m else 0.0
+    suffices = (errors[5] <= allowed) & ((g < 0.4) | (allowed > 1e-3))
     return number, size, suffices
 
 
 @inlined
-def _middle(A: _Simplex, dim: int) -> _Point:
+def _middle(A: _Simplex, dim: float) -> _Point:
     a, b = _less(A[1], A[0]), _less(A[2], A[0])
     share = 1 / 3 if dim == 2 else 1 / 2
     return A[0][0] + share * (a[0] + b[0]), A[0][1] + share * (a[1] + b[1]), A[0][2] + share * (a[2] + b[2])
@@ -200,7 +251,7 @@ def _without(A: _Simplex, dim: int, vertex: int) -> _Simplex:
 
 
 @compiled
-def _cut(stack: np.ndarray, top: int, A: _Simplex, B: _Simplex, m: int, n: int, weight: float) -> int:
+def _cut(stack: np.ndarray, top: int, A: _Simplex, B: _Simplex, m: int, n: int, weight: float, pair: int) -> int:
     """Push the parts of A, each with B."""
     a, b, c = A
     if m == 2:  # make ab the longest side, and bc the shortest
@@ -213,7 +264,7 @@ def _cut(stack: np.ndarray, top: int, A: _Simplex, B: _Simplex, m: int, n: int, 
             a, b = b, a
     half = _between(a, b)
     if m == 2 and _square(a, b) > _NEEDLE**2 * _square(b, c):
-        top = _push(stack, top, (c, _between(c, a), _between(c, b)), B, _PARALLELOGRAM, n, weight / 2)
+        top = _push(stack, top, (c, _between(c, a), _between(c, b)), B, _PARALLELOGRAM, n, weight / 2, pair)
         first, second, weight = (a, half, _between(c, a)), (b, half, _between(c, b)), weight / 2
     elif m == _PARALLELOGRAM:
         beyond = _less(c, _less(a, half))
@@ -225,7 +276,7 @@ def _cut(stack: np.ndarray, top: int, A: _Simplex, B: _Simplex, m: int, n: int, 
         first, second = (a, half, c), (b, half, c)
     else:
         first, second = (a, half, c), (b, half, b)
-    return _push(stack, _push(stack, top, first, B, m, n, weight / 2), second, B, m, n, weight / 2)
+    return _push(stack, _push(stack, top, first, B, m, n, weight / 2, pair), second, B, m, n, weight / 2, pair)
 
 
 @inlined
@@ -249,13 +300,30 @@ def _dot(a: _Point, b: _Point) -> float:
 
 
 @inlined
-def _point(stack: np.ndarray, top: int, at: int) -> _Point:
-    return stack[top, at], stack[top, at + 1], stack[top, at + 2]
+def _simplex(values: np.ndarray, first: int, step: int) -> _Simplex:
+    return _point(values, first, step), _point(values, first + 3 * step, step), _point(values, first + 6 * step, step)
 
 
 @inlined
-def _push(stack: np.ndarray, top: int, A: _Simplex, B: _Simplex, m: int, n: int, weight: float) -> int:
-    entry = A[0] + A[1] + A[2] + B[0] + B[1] + B[2] + (float(m), float(n), weight)
-    for k in range(21):
-        stack[top, k] = entry[k]
+def _point(values: np.ndarray, first: int, step: int) -> _Point:
+    return values[np.uint64(first)], values[np.uint64(first + step)], values[np.uint64(first + 2 * step)]
+
+
+@inlined
+def _push(stack: np.ndarray, top: int, A: _Simplex, B: _Simplex, m: int, n: int, weight: float, pair: int) -> int:
+    _store_piece(stack[np.uint64(top)], 0, 1, A, B, (float(m), float(n), weight))
+    stack[np.uint64(top), 21] = pair
     return top + 1
+
+
+@inlined
+def _store_piece(values: np.ndarray, first: int, step: int, A: _Simplex, B: _Simplex, rest: _Point) -> None:
+    for k in range(3):
+        _store(values, first + 3 * k * step, step, A[k])
+        _store(values, first + (9 + 3 * k) * step, step, B[k])
+    _store(values, first + 18 * step, step, rest)
+
+
+@inlined
+def _store(values: np.ndarray, first: int, step: int, point: _Point) -> None:
+    values[np.uint64(first)], values[np.uint64(first + step)], values[np.uint64(first + 2 * step)] = point

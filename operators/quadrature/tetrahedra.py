@@ -4,12 +4,13 @@ For most pairs the kernel is expanded to fourth order about the centroids, which
 that |z|^β is the Laplacian of |z|^γ / (γ (γ + 1)), γ = β + 2, so the divergence theorem leaves means between faces.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from nonlocalx.operators.cells import Cells
-from nonlocalx.operators.compiled import compiled, inlined, raise_to
+from nonlocalx.operators.compiled import compiled, inlined, raise_singles, raise_to
 
 from .faces import face_means
 
@@ -22,6 +23,7 @@ _CENTRE, _CORNERS, _SQUARES, _M, _FOURTH, _VOLUME, _REACH, _QUANTITIES = (
 _USUAL_TOLERANCE = 1e-5
 _USUAL_REACH = 1.1  # at that tolerance, in units of the distance from the centroid to the farthest corner
 _REACHES = 1.05, 6  # cells that touch are always close, and the expansion has eight digits at the farthest
+_SINGLE_SHARE = 0.2  # down to which the expansion is in single precision
 _USUAL_ACCURACY = 1e-3  # of a mean between faces, at that tolerance
 
 
@@ -46,8 +48,10 @@ def tetrahedron_blocks(
     for row, column in pairs:
         a, b = (slice(starts[group], starts[group + 1]) for group in (row, column))
         block = out[at : at + len(volumes[a]) * len(volumes[b])].reshape(len(volumes[a]), -1)
-        rows, columns = (_described(corners[k], volumes[k], reaches[k]) for k in (a, b))
-        close = _expand(rows, columns, beta, block)
+        origin, unit = corners[a].min(axis=(0, 1)), 2.0 ** math.frexp(volumes[a].max() ** (1 / 3))[1]
+        real = np.float32 if min(shares[a].min(), shares[b].min()) > _SINGLE_SHARE else np.float64
+        rows, columns = (_described(corners[k], volumes[k], reaches[k], origin, unit).astype(real) for k in (a, b))
+        close = _expand(rows, columns, beta, unit ** (6 + beta), block)
         at += block.size
         if len(close):
             close += [a.start, b.start]
@@ -57,15 +61,18 @@ def tetrahedron_blocks(
 
 
 @compiled
-def _described(corners: np.ndarray, volumes: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+def _described(
+    corners: np.ndarray, volumes: np.ndarray, reaches: np.ndarray, origin: np.ndarray, unit: float
+) -> np.ndarray:
     tiles, v = np.zeros((-(-len(corners) // _TILE), _QUANTITIES)), np.empty((4, 3))
     for cell in range(len(corners)):
         d = tiles[cell // _TILE, cell % _TILE :]
         for axis in range(3):
             centre = (corners[cell, 0, axis] + corners[cell, 1, axis] + corners[cell, 2, axis]) / 4
-            d[_CENTRE + axis * _TILE] = centre = centre + corners[cell, 3, axis] / 4
+            centre += corners[cell, 3, axis] / 4
+            d[_CENTRE + axis * _TILE] = (centre - origin[axis]) / unit
             for k in range(4):
-                v[k, axis] = corners[cell, k, axis] - centre
+                v[k, axis] = (corners[cell, k, axis] - centre) / unit
             for k in range(3):
                 d[_CORNERS + (3 * k + axis) * _TILE] = v[k, axis]
         total = fourth = most = 0.0
@@ -77,12 +84,16 @@ def _described(corners: np.ndarray, volumes: np.ndarray, reaches: np.ndarray) ->
                 d[_M + (3 + axis) * _TILE] += 2**0.5 * v[k, axis] * v[k, (axis + 1) % 3]
         for k in range(6):
             fourth += 2 / 3 * d[_M + k * _TILE] ** 2
-        d[_FOURTH], d[_VOLUME], d[_REACH] = (fourth + total**2 / 3) / 280, volumes[cell], reaches[cell] * most**0.5
+        d[_FOURTH], d[_VOLUME], d[_REACH] = (
+            (fourth + total**2 / 3) / 280,
+            volumes[cell] / unit**3,
+            reaches[cell] * most**0.5,
+        )
     return tiles
 
 
 @compiled
-def _expand(rows: np.ndarray, columns: np.ndarray, beta: float, block: np.ndarray) -> np.ndarray:
+def _expand(rows: np.ndarray, columns: np.ndarray, beta: float, scale: float, block: np.ndarray) -> np.ndarray:
     """Fill the block from the cells' moments, and return the pairs that are too close for that.
 
     With d between the centroids, a = d·z / |d|² and b = |z|² / |d|², the kernel at d + z has (1 + 2a + b)^(β/2).
@@ -92,7 +103,10 @@ def _expand(rows: np.ndarray, columns: np.ndarray, beta: float, block: np.ndarra
     c3 = c2 * (c1 - 2) / 3
     c4 = c3 * (c1 - 3) / 4
     close, count, T = np.empty((block.size, 2), np.int64), 0, _TILE
-    work = np.empty(3 * T)
+    work, real = np.empty(3 * T, rows.dtype), rows.dtype.type
+    # A plain number would turn single precision into double.
+    k1, k2, k3, k4, unit, hundredth = real(c1), real(4 * c2), real(4 * c3), real(16 * c4), real(1), real(0.01)
+    factors = real(1 / 20), real(1 / 60), real(1 / 840), real(1 / 280), real(2), real(3), real(6), real(c2)
     for tile in range(len(columns)):
         other, width = columns[tile], min(T, block.shape[1] - tile * T)
         for i in range(len(block)):
@@ -100,22 +114,25 @@ def _expand(rows: np.ndarray, columns: np.ndarray, beta: float, block: np.ndarra
             for j in range(T):
                 two = _quantities(other, j)
                 x, y, z = one[0] - two[0], one[1] - two[1], one[2] - two[2]
-                square, least = x * x + y * y + z * z, (one[24] + two[24]) ** 2
+                square, least = x * x + y * y + z * z, (one[24] + two[24]) * (one[24] + two[24])
                 work[2 * T + j], work[j] = square - least, max(square, least)
-                r = 1 / max(square, least)
-                S, aa, ab, aaa, aab, aaaa, u = _moments(one, x * r, y * r, z * r)
-                S2, aa2, ab2, aaa2, aab2, aaaa2, v = _moments(two, x * r, y * r, z * r)
+                r = unit / max(square, least)
+                S, aa, ab, aaa, aab, aaaa, u = _moments(one, x * r, y * r, z * r, factors)
+                S2, aa2, ab2, aaa2, aab2, aaaa2, v = _moments(two, x * r, y * r, z * r, factors)
                 MM = one[16] * two[16] + one[17] * two[17] + one[18] * two[18]
                 MM += one[19] * two[19] + one[20] * two[20] + one[21] * two[21]
-                bb = one[22] + two[22] + 2 * S * S2 + MM / 100
-                aab += aab2 + aa * S2 + aa2 * S + (u[0] * v[0] + u[1] * v[1] + u[2] * v[2]) / 100
-                series = 1 + r * (c1 * (S + S2) + c2 * (4 * (ab - ab2) + r * bb) + 12 * c3 * aab)
-                series += 4 * c2 * (aa + aa2) + 8 * c3 * (aaa - aaa2) + 16 * c4 * (aaaa + aaaa2 + 6 * aa * aa2)
-                work[T + j] = series * one[23] * two[23] / beta
-            raise_to(work, T, c1)
+                bb = one[22] + two[22] + factors[4] * S * S2 + MM * hundredth
+                aab += aab2 + aa * S2 + aa2 * S + (u[0] * v[0] + u[1] * v[1] + u[2] * v[2]) * hundredth
+                series = r * (k1 * (S + S2) + k2 * (ab - ab2) + factors[7] * r * bb + factors[5] * k3 * aab)
+                series += k2 * (aa + aa2) + factors[4] * k3 * (aaa - aaa2) + k4 * (aaaa + aaaa2 + factors[6] * aa * aa2)
+                work[T + j] = (unit + series) * one[23] * two[23]
+            if isinstance(unit, np.float32):
+                raise_singles(work, T, c1, 0.0)
+            else:
+                raise_to(work, T, c1)
             entries, found = block[i, tile * T :], 0
             for j in range(width):
-                entries[j] = work[j] * work[T + j]
+                entries[j] = scale / beta * work[j] * work[T + j]
                 found += work[2 * T + j] < 0
             if found:
                 for j in range(width):
@@ -136,7 +153,7 @@ def _quantities(tile: np.ndarray, j: int) -> tuple[float, ...]:
 
 
 @inlined
-def _moments(cell: tuple[float, ...], x: float, y: float, z: float) -> tuple[Any, ...]:
+def _moments(cell: tuple[float, ...], x: float, y: float, z: float, factors: tuple[float, ...]) -> tuple[Any, ...]:
     """With a = (x, y, z)·u and b = |u|² for u in the cell: the means of b, a², ab, a³, a²b and a⁴, and M (x, y, z)."""
     p, q = x * cell[3] + y * cell[4] + z * cell[5], x * cell[6] + y * cell[7] + z * cell[8]
     r = x * cell[9] + y * cell[10] + z * cell[11]
@@ -150,12 +167,12 @@ def _moments(cell: tuple[float, ...], x: float, y: float, z: float) -> tuple[Any
     )
     mixed = pp * cell[12] + qq * cell[13] + rr * cell[14] + ss * cell[15]
     return (
-        total / 20,
-        second / 20,
-        (p * cell[12] + q * cell[13] + r * cell[14] + s * cell[15]) / 60,
-        (pp * p + qq * q + rr * r + ss * s) / 60,
-        (second * total + 2 * (w[0] * w[0] + w[1] * w[1] + w[2] * w[2]) + 6 * mixed) / 840,
-        (second * second + 2 * (pp * pp + qq * qq + rr * rr + ss * ss)) / 280,
+        total * factors[0],
+        second * factors[0],
+        (p * cell[12] + q * cell[13] + r * cell[14] + s * cell[15]) * factors[1],
+        (pp * p + qq * q + rr * r + ss * s) * factors[1],
+        (second * total + factors[4] * (w[0] * w[0] + w[1] * w[1] + w[2] * w[2]) + factors[6] * mixed) * factors[2],
+        (second * second + factors[4] * (pp * pp + qq * qq + rr * rr + ss * ss)) * factors[3],
         w,
     )
 
@@ -188,23 +205,22 @@ def _face_pairs(
                 count += 1
         if at < stop - start:
             rows = count
+    listed = count
     known, numbers = np.full((count, rows), -1, np.int32), np.empty((len(close), 4, 4), np.int32)
-    pairs, wanted, count = np.empty((numbers.size, 2), np.int32), np.empty(numbers.size), 0
+    pairs, wanted, count = np.empty((numbers.size + 1, 2), np.int32), np.full(numbers.size, 1e9), 0
     for at in range(len(close)):
-        i, j = close[at, 0], close[at, 1]
+        i, j = np.uint64(close[at, 0]), np.uint64(close[at, 1])
         accuracy = accuracies[i] * accuracies[j] * _cancellation(corners, i, j)
-        for k in range(4):
-            for n in range(4):
-                a, b = places[faces[i, k]], places[faces[j, n]]
-                a, b = max(a, b), min(a, b)
-                if known[a, b] < 0:
-                    known[a, b] = count
-                    pairs[count, 0], pairs[count, 1] = a, b
-                    wanted[count] = accuracy
-                    count += 1
-                numbers[at, k, n] = number = known[a, b]
-                wanted[number] = min(wanted[number], accuracy)
-    return table, pairs[:count], wanted[:count], numbers
+        for n in range(4):
+            other = np.uint32(places[np.uint64(faces[j, n])])
+            for k in range(4):  # without a branch, which the processor could not foresee
+                own = np.uint32(places[np.uint64(faces[i, k])])
+                a, b = max(own, other), min(own, other)
+                is_new = known[a, b] < 0
+                numbers[at, k, n] = known[a, b] = number = np.uint32(known[a, b] + is_new * (count + 1))
+                pairs[np.uint64(count), 0], pairs[np.uint64(count), 1] = a, b
+                wanted[number], count = min(wanted[number], accuracy), count + is_new
+    return table[:listed], pairs[:count], wanted[:count], numbers
 
 
 @inlined

@@ -2,14 +2,16 @@
 
 The kernel is the Laplacian of |x − y|^γ / (β γ²), γ = β + 2, so the divergence theorem on both triangles leaves
 integrals of a continuous function between their edges. Most pairs of edges get one short Gauss rule, in a loop that
-vectorises; the pairs that are too close for it are done again, one at a time.
+vectorises; the pairs that are too close for it are done again.
 """
 
 import numpy as np
 
-from nonlocalx.operators.compiled import MOST_POINTS, NODES, WEIGHTS, compiled, raise_to
+from nonlocalx.operators.compiled import NODES, SINGLE, WEIGHTS, compiled, raise_singles, raise_to
 
-from .edges import QUEUE, edge_mean
+from .edges import close_means
+
+_NOISE = 3
 
 
 def triangle_blocks(
@@ -80,18 +82,24 @@ def _blocks(
     tolerance: float,
     out: np.ndarray,
 ) -> None:
-    most = np.diff(first).max() + 4
-    means, work = (
-        np.empty((np.diff(first)[pairs[:, 0]].max(), most)),
-        np.empty((4, max(most * points * points, QUEUE + MOST_POINTS**2))),
-    )
+    most, tallest = np.diff(first).max() + 8, np.diff(first)[pairs[:, 0]].max()
+    means, close = np.empty((tallest, most)), np.empty((tallest * most, 3))
+    singles, doubles = np.empty((4, most * points), np.float32), np.empty((4, most * points))
     along_x, along_y, at = np.empty(most), np.empty(most), 0
     for pair in range(len(pairs)):
         row, column = pairs[pair]
         rows, columns = table[first[row] : first[row + 1]], table[first[column] : first[column + 1]]
-        _gauss_means(rows, columns, gamma, points, work, means)
+        if _noise(rows, columns, gamma) < tolerance:
+            _gauss_means(rows, columns, gamma, points, singles, means)
+        else:
+            _gauss_means(rows, columns, gamma, points, doubles, means)
         is_diagonal = len(columns) >= len(rows) and (columns[: len(rows), :4] == rows[:, :4]).all()
-        _correct_close(rows, columns, is_diagonal, gamma, points, tolerance, work, means)
+        count = _too_close(rows, columns, is_diagonal, points, tolerance, close)
+        for k, mean in enumerate(close_means(rows, columns, close[:count], gamma)):
+            i, e = int(close[k, 0]), int(close[k, 1])
+            means[i, e] = mean
+            if is_diagonal and e < len(rows):
+                means[e, i] = mean
         for i in range(starts[row], starts[row + 1]):
             a, b, c = means[places[i, 0]], means[places[i, 1]], means[places[i, 2]]
             ax, ay, bx, by = sides[i, 0, 0], sides[i, 0, 1], sides[i, 1, 0], sides[i, 1, 1]
@@ -108,70 +116,73 @@ def _blocks(
 
 
 @compiled
-def _gauss_means(
-    rows: np.ndarray, columns: np.ndarray, gamma: float, n: int, work: np.ndarray, means: np.ndarray
-) -> None:
-    """The mean of |x − y|^γ over each pair of edges, by the n-point rule on both."""
-    m = (len(columns) + 3) // 4 * 4
-    xs, ys, values = work[0], work[1], work[2]
-    for q in range(n):
-        for e in range(m):
-            edge = min(e, len(columns) - 1)
-            xs[q * m + e] = columns[edge, 0] + NODES[n, q] * (columns[edge, 2] - columns[edge, 0])
-            ys[q * m + e] = columns[edge, 1] + NODES[n, q] * (columns[edge, 3] - columns[edge, 1])
-    for i in range(len(rows)):
-        for p in range(n):
-            x = rows[i, 0] + NODES[n, p] * (rows[i, 2] - rows[i, 0])
-            y = rows[i, 1] + NODES[n, p] * (rows[i, 3] - rows[i, 1])
-            squares = values[p * n * m :]
-            for k in range(n * m):
-                squares[k] = (xs[k] - x) ** 2 + (ys[k] - y) ** 2
-        raise_to(values, n * n * m, gamma / 2)
-        mean = means[i]
-        mean[:m] = 0
-        for p in range(n):
-            for q in range(n):
-                weight, powers = WEIGHTS[n, p] * WEIGHTS[n, q], values[(p * n + q) * m :]
-                for e in range(m):
-                    mean[e] += weight * powers[e]
+def _noise(rows: np.ndarray, columns: np.ndarray, gamma: float) -> float:
+    """About what single precision would cost in the energy norm, as calibrated against double precision."""
+    width = max(np.ptp(rows[:, 0:3:2]), np.ptp(rows[:, 1:4:2]))
+    span = 2 * width / min(rows[:, 4].min(), columns[:, 4].min())
+    return _NOISE * SINGLE * span ** max(gamma, 1) / (gamma * (2 - gamma))
 
 
 @compiled
-def _correct_close(
-    rows: np.ndarray,
-    columns: np.ndarray,
-    is_diagonal: bool,
-    gamma: float,
-    points: int,
-    tolerance: float,
-    work: np.ndarray,
-    means: np.ndarray,
+def _gauss_means(
+    rows: np.ndarray, columns: np.ndarray, gamma: float, n: int, work: np.ndarray, means: np.ndarray
 ) -> None:
-    """Replace the means for which that rule falls short. If it `is_diagonal`, the rows lead the columns."""
-    m = len(columns)
+    """The mean of |x − y|^γ over each pair of edges, by the n-point rule on both, in the precision of `work`."""
+    m, x0, y0 = (len(columns) + 7) // 8 * 8, rows[:, 0:3:2].min(), rows[:, 1:4:2].min()
+    unit = max(rows[:, 0:3:2].max() - x0, rows[:, 1:4:2].max() - y0)
+    xs, ys, values, sums, real = work[0], work[1], work[2], work[3], work.dtype.type
+    for q in range(n):
+        for e in range(m):
+            edge = min(e, len(columns) - 1)
+            xs[q * m + e] = (columns[edge, 0] - x0 + NODES[n, q] * (columns[edge, 2] - columns[edge, 0])) / unit
+            ys[q * m + e] = (columns[edge, 1] - y0 + NODES[n, q] * (columns[edge, 3] - columns[edge, 1])) / unit
+    scale = unit**gamma
+    for i in range(len(rows)):
+        sums[:m] = 0
+        for p in range(n):
+            x = real((rows[i, 0] - x0 + NODES[n, p] * (rows[i, 2] - rows[i, 0])) / unit)
+            y = real((rows[i, 1] - y0 + NODES[n, p] * (rows[i, 3] - rows[i, 1])) / unit)
+            for k in range(n * m):
+                values[k] = (xs[k] - x) * (xs[k] - x) + (ys[k] - y) * (ys[k] - y)
+            if isinstance(x, np.float32):
+                raise_singles(values, n * m, gamma / 2, 0.0)
+            else:
+                raise_to(values, n * m, gamma / 2)
+            for q in range(n):
+                weight, first = real(WEIGHTS[n, p] * WEIGHTS[n, q]), np.uint64(q * m)
+                for e in range(np.uint64(m)):
+                    sums[e] += weight * values[first + e]
+        for e in range(m):
+            means[i, e] = scale * sums[e]
+
+
+@compiled
+def _too_close(
+    rows: np.ndarray, columns: np.ndarray, is_diagonal: bool, points: int, tolerance: float, found: np.ndarray
+) -> int:
+    """List the row, the column and the accuracy wanted of each pair for which that rule falls short, and count them."""
+    m, count = len(columns), 0
     xs, ys, lengths, heights, excess = np.empty((5, m))
     for e in range(m):
         xs[e], ys[e] = (columns[e, 0] + columns[e, 2]) / 2, (columns[e, 1] + columns[e, 3]) / 2
         lengths[e] = (columns[e, 2] - columns[e, 0]) ** 2 + (columns[e, 3] - columns[e, 1]) ** 2
         heights[e] = columns[e, 4]
-    stack = np.empty((160, 9))
     for i in range(len(rows)):
         ax, ay, bx, by, height = rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3], rows[i, 4]
         x, y, length = (ax + bx) / 2, (ay + by) / 2, (bx - ax) ** 2 + (by - ay) ** 2
         # The sum over the sides of two triangles cancels to (height / distance)² of its terms.
-        allowed = tolerance * points * points * height
+        allowed, before = tolerance * points * points * height, count
         for e in range(m):
             square = (xs[e] - x) ** 2 + (ys[e] - y) ** 2
             longer = max(length, lengths[e])
             gain = longer / (16 * max(square - 0.75 * longer, 1e-6 * longer))
             error = gain * gain * gain * (gain if points > 3 else 1.0) * (gain if points > 4 else 1.0)
             excess[e] = error * (square + longer) - allowed * heights[e]
-        for e in range(i if is_diagonal else 0, m):
-            if excess[e] > 0:
-                accuracy = (
-                    tolerance * height * heights[e] / ((xs[e] - x) ** 2 + (ys[e] - y) ** 2 + max(length, lengths[e]))
-                )
-                ends = (ax, ay, bx, by, columns[e, 0], columns[e, 1], columns[e, 2], columns[e, 3])
-                means[i, e] = edge_mean(ends, gamma, max(accuracy, 1e-16), stack, work)
-                if is_diagonal and e < len(rows):
-                    means[e, i] = means[i, e]
+        for e in range(np.uint64(i if is_diagonal else 0), np.uint64(m)):
+            found[np.uint64(count), 1] = e
+            count += excess[e] > 0
+        for at in range(before, count):
+            e = int(found[at, 1])
+            square = (xs[e] - x) ** 2 + (ys[e] - y) ** 2 + max(length, lengths[e])
+            found[at, 0], found[at, 2] = i, max(tolerance * height * heights[e] / square, 1e-16)
+    return count
