@@ -16,7 +16,7 @@ from nonlocalx.forms.coefficients import checked
 from nonlocalx.meshes.periodic import Periodic, is_channel, is_periodic
 from nonlocalx.meshes.sides import bounding_box
 
-from .fractional import TOLERANCE, FractionalLaplacian, checked_tolerance, fractional_cells
+from .fractional import TOLERANCE, FractionalLaplacian, checked_tolerance, require_simplices
 from .nonlocal_operator import NOT_IN_A_CHANNEL, Discrete, NonlocalOperator, ShiftedInverse
 from .radial.function import radial_function
 from .two_point.function import Gamma, is_two_point, parsed_kernel, two_point_function
@@ -86,8 +86,8 @@ class Family(NonlocalOperator):
             kernel = checked(f"{table}kernel", kernel, "r")
         if skew and abs((s or 0) - 0.5) < _BESIDE_HALF:
             raise InputError(
-                f"{table}skew needs an s that is at least {_BESIDE_HALF:g} from 0.5, where its drift is infinite; choose "
-                "another s, or give a drift as convection"
+                f"{table}skew needs an s that is at least {_BESIDE_HALF:g} from 0.5, where its drift is infinite; "
+                "choose another s, or give a drift as convection"
             )
         if exterior is not None and (p != 2 or is_two_point(kernel)):
             raise InputError(f"{table}exterior needs p = 2 and a kernel in r alone; remove it, for u = 0 outside")
@@ -232,9 +232,10 @@ class Family(NonlocalOperator):
             inverse = self.on(V, fixed).inverse
             assert inverse
             return inverse()
-        from .preconditioners.fractional import SymbolInverse
+        from .inverses.radial import SymbolInverse
 
-        return SymbolInverse(fractional_cells(V), self.symbol_on(V))
+        require_simplices(V)
+        return SymbolInverse(V, self.symbol_on(V))
 
 
 def _between(key: str, value: Any, least: float, most: float) -> float:

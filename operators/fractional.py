@@ -18,7 +18,7 @@ from .shell import on_first_rank, shell_matrix
 
 if TYPE_CHECKING:
     from .hmatrix.h2 import H2Matrix
-    from .preconditioners.fractional import Symbol
+    from .inverses.radial import Symbol
     from .quadrature.power_kernel import GradientKernel
 
 TOLERANCE = 1e-5
@@ -28,8 +28,12 @@ def checked_tolerance(key: str, tolerance: float) -> float:
     return checks.number(key, tolerance, least=1e-13, below=0.1)
 
 
-def fractional_cells(V: fem.FunctionSpace) -> Cells:
+def require_simplices(V: fem.FunctionSpace) -> None:
     require_space(V, "the integral fractional Laplacian", ("interval", "triangle", "tetrahedron"), degrees=(1,))
+
+
+def fractional_cells(V: fem.FunctionSpace) -> Cells:
+    require_simplices(V)
     return cells_of(V)
 
 
@@ -57,10 +61,10 @@ class FractionalLaplacian(NonlocalOperator):
     tolerance: float
 
     def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
-        from .preconditioners.fractional import SymbolInverse
+        from .inverses.radial import SymbolInverse
 
         mat = power_matrix(V, self.s, self.tolerance, None)
-        return Discrete(mat, self.symbol, lambda: SymbolInverse(fractional_cells(V), self.symbol))
+        return Discrete(mat, self.symbol, lambda: SymbolInverse(V, self.symbol))
 
     def symbol(self, eigenvalues: np.ndarray) -> np.ndarray:
         return eigenvalues**self.s

@@ -1,47 +1,56 @@
 """Copies of a few rows of an array that is distributed among the ranks."""
 
-from functools import cache
-
 from mpi4py import MPI
-from mpi4py.util.dtlib import from_numpy_dtype
 
 import numpy as np
-from petsc4py import PETSc
+
+_TAG = 7
+
+type _Neighbours = list[tuple[int, slice]]
+"""Ranks, each with its part of a buffer."""
 
 
 class Halo:
-    """PETSc's star forest carries them, so messages go only between ranks that share some. All calls are collective.
+    """This rank wants the rows with these `indices` on the ranks `owners`, each at most once.
 
-    This rank has `size` rows, and wants those with these `indices` on the ranks `owners`, each at most once.
+    All calls are collective, but after the set-up a rank talks only to its neighbours: those that share rows with it.
     """
 
-    def __init__(self, comm: MPI.Comm, size: int, owners: np.ndarray, indices: np.ndarray) -> None:
-        self._indices, self._forest = indices, None
+    def __init__(self, comm: MPI.Comm, owners: np.ndarray, indices: np.ndarray) -> None:
+        self._comm, self._order, self._lent = comm, np.argsort(owners, kind="stable"), indices
         if comm.size > 1:
-            self._forest = PETSc.SF().create(comm)
-            self._forest.setGraph(size, None, np.column_stack([owners, indices]).astype(PETSc.IntType).ravel())
+            counts = np.bincount(owners, minlength=comm.size)
+            comm.Alltoall(counts, theirs := np.empty_like(counts))
+            self._owners, self._borrowers = _neighbours(counts), _neighbours(theirs)
+            self._lent = self._sent(indices[self._order].astype(np.int64), self._owners, self._borrowers)
 
     def get(self, rows: np.ndarray) -> np.ndarray:
         """The wanted rows, given this rank's own."""
-        if self._forest is None:
-            return rows.take(self._indices, axis=0)
-        rows, copies = np.ascontiguousarray(rows), np.empty((len(self._indices), *rows.shape[1:]), rows.dtype)
-        arguments = _unit(rows.dtype, rows.shape[1:]), rows, copies, MPI.REPLACE
-        self._forest.bcastBegin(*arguments)
-        self._forest.bcastEnd(*arguments)
+        lent = rows.take(self._lent, axis=0)
+        if self._comm.size == 1:
+            return lent
+        copies = np.empty((len(self._order), *rows.shape[1:]), rows.dtype)
+        copies[self._order] = self._sent(lent, self._borrowers, self._owners)
         return copies
 
     def add(self, terms: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Add a term to each wanted row at its owner, and return this rank's own `rows`."""
-        if self._forest is None:
-            rows[self._indices] += terms
+        if self._comm.size == 1:
+            rows[self._lent] += terms
             return rows
-        arguments = _unit(rows.dtype, rows.shape[1:]), np.ascontiguousarray(terms), rows, MPI.SUM
-        self._forest.reduceBegin(*arguments)
-        self._forest.reduceEnd(*arguments)
+        terms = self._sent(terms.take(self._order, axis=0), self._owners, self._borrowers)
+        for _, part in self._borrowers:
+            rows[self._lent[part]] += terms[part]
         return rows
 
+    def _sent(self, rows: np.ndarray, targets: _Neighbours, sources: _Neighbours) -> np.ndarray:
+        """What comes in return."""
+        received = np.empty((sources[-1][1].stop if sources else 0, *rows.shape[1:]), rows.dtype)
+        requests = [self._comm.Irecv(received[part], rank, _TAG) for rank, part in sources]
+        MPI.Request.Waitall(requests + [self._comm.Isend(rows[part], rank, _TAG) for rank, part in targets])
+        return received
 
-@cache
-def _unit(dtype: np.dtype, shape: tuple[int, ...]) -> MPI.Datatype:
-    return from_numpy_dtype(dtype).Create_contiguous(int(np.prod(shape))).Commit()
+
+def _neighbours(counts: np.ndarray) -> _Neighbours:
+    stops = np.cumsum(counts)
+    return [(int(rank), slice(stops[rank] - counts[rank], stops[rank])) for rank in np.flatnonzero(counts)]

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from nonlocalx.core.parallel import failing_together, joined
+from nonlocalx.meshes.periodic import open_facets
 from nonlocalx.meshes.sides import boundary_facets
 
 from .cells import Cells
@@ -49,11 +50,7 @@ class Part(Cells):
         like, topology, marks = Cells.empty(V), V.mesh.topology, la.vector(V.dofmap.index_map)
         count, facets = topology.index_map(like.dim).size_local, boundary_facets(V.mesh)
         dofs, geometry = V.dofmap.list[:count], V.mesh.geometry
-        if fixed is None:
-            marks.array[fem.locate_dofs_topological(V, like.dim - 1, facets)] = 1
-            marks.scatter_reverse(la.InsertMode.add)
-        else:
-            marks.array[: len(fixed)] = fixed
+        marks.array[: V.dofmap.index_map.size_local] = boundary_mask(V) if fixed is None else fixed
         marks.scatter_forward()
         outer = la.vector(topology.index_map(like.dim - 1))
         outer.array[facets] = 1
@@ -121,7 +118,15 @@ class Part(Cells):
         """From the values that this rank owns in the space to those of these unknowns."""
         starts = np.array(self.comm.allgather(self.own.start))
         owners = np.searchsorted(starts, self.numbers, side="right") - 1
-        return Halo(self.comm, self.own.stop - self.own.start, owners, self.numbers - starts[owners])
+        return Halo(self.comm, owners, self.numbers - starts[owners])
+
+
+def boundary_mask(V: fem.FunctionSpace) -> np.ndarray:
+    """Which of the owned unknowns lie on the boundary, where that is not joined to its opposite."""
+    marks = la.vector(V.dofmap.index_map)
+    marks.array[fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, open_facets(V))] = 1
+    marks.scatter_reverse(la.InsertMode.add)
+    return marks.array[: V.dofmap.index_map.size_local] > 0
 
 
 def cells_of(V: fem.FunctionSpace, fixed: np.ndarray | None = None) -> Cells:

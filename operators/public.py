@@ -11,10 +11,11 @@ from petsc4py import PETSc
 from nonlocalx.core import checks
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.lifetime import petsc_comm
-from nonlocalx.meshes.periodic import is_periodic, open_facets
+from nonlocalx.meshes.periodic import is_periodic
 
 from .family import Family
 from .fractional import TOLERANCE, fractional_cells, power_matrix
+from .part import boundary_mask
 
 
 def fractional_laplacian(
@@ -217,9 +218,9 @@ def _dirichlet_mask(V: fem.FunctionSpace, family: Family, bcs: Sequence[fem.Diri
         raise InputError('bcs belong to definition="spectral" or "regional"; the integral operator has u = 0 all round')
     if V.value_shape:
         raise InputError("the fractional Laplacian does not support a vector-valued or mixed space; give a scalar one")
-    marks = la.vector(V.dofmap.index_map)
     if bcs is None and family.takes_fluxes:
-        marks.array[fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, open_facets(V))] = 1
+        return boundary_mask(V)
+    marks = la.vector(V.dofmap.index_map)
     for each in bcs or ():
         marks.array[each.dof_indices()[0]] = 1
     marks.scatter_reverse(la.InsertMode.add)

@@ -55,7 +55,7 @@ class RegionalOperator(NonlocalOperator):
     whole: FractionalLaplacian | RadialOperator
 
     def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
-        from .preconditioners.fractional import SymbolInverse, rough_diagonal
+        from .inverses.radial import SymbolInverse, rough_diagonal
 
         require_space(V, "the regional operator", ("interval", "triangle"), degrees=(1,))
         cells, whole = cells_of(V, fixed), self.whole
@@ -64,7 +64,7 @@ class RegionalOperator(NonlocalOperator):
         (h2, kernel), symbol = whole.compressed(cells), whole.smooth_symbol(cells.dim)
         product, part = _product(h2, kernel, _BOUND * whole.tolerance), h2.cells
         mat = part_matrix(part, product, lambda: _own_masses(h2) * rough_diagonal(part, symbol) / part.masses)
-        return Discrete(mat, symbol, lambda: SymbolInverse(cells, symbol), reach=kernel.horizon)
+        return Discrete(mat, symbol, lambda: SymbolInverse(V, symbol, fixed), reach=kernel.horizon)
 
 
 def _own_masses(h2: "H2Matrix") -> np.ndarray:

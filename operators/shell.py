@@ -110,6 +110,17 @@ def shell_on_arrays(
     return _assembled(((size, None),) * 2, context, comm)
 
 
+def symmetric_shell(
+    comm: MPI.Comm, size: int, times: Callable[[np.ndarray], np.ndarray], diagonal: np.ndarray | None = None
+) -> PETSc.Mat:
+    """From a product on the `size` values that this rank owns, which the matrix keeps."""
+    context = SimpleNamespace(on_array=times, mult=lambda _, x, y: y.setArray(times(x.array_r)))
+    context.multTranspose = context.mult
+    if diagonal is not None:
+        context.getDiagonal = lambda _, y: y.setArray(diagonal)
+    return _assembled(((size, None),) * 2, context, comm)
+
+
 def _assembled(sizes: tuple[tuple[int, int | None], ...], context: object, comm: MPI.Comm) -> PETSc.Mat:
     A = PETSc.Mat().createPython(sizes, context, comm=comm)
     A.setUp()

@@ -11,9 +11,9 @@ from scipy import fft
 from .cells import Cells, require_space
 from .dune import sided_matrix
 from .fractional import FractionalLaplacian
+from .inverses.local import LocalInverse
+from .inverses.radial import rough_diagonal
 from .nonlocal_operator import Discrete, LocalSymbol, NonlocalOperator, ShiftedInverse
-from .preconditioners.fractional import rough_diagonal
-from .preconditioners.local import LocalInverse
 from .shell import shell_matrix
 
 

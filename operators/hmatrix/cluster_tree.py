@@ -147,12 +147,12 @@ class ClusterTree:
 
     def halo(self, boxes: np.ndarray) -> Halo:
         """To these boxes, from an array with a row for each box that a rank knows."""
-        return Halo(self.comm, len(self.parent), self.owner[boxes], self.index[boxes])
+        return Halo(self.comm, self.owner[boxes], self.index[boxes])
 
     def _fetch_children(self, boxes: np.ndarray) -> None:
         counts = self.children[boxes]
         owner, index = self.owner[boxes].repeat(counts), ranges(self.halo(boxes).get(self._first_child), counts)
-        halo = Halo(self.comm, len(self.parent), owner, index)
+        halo = Halo(self.comm, owner, index)
         columns = {name: halo.get(getattr(self, name)) for name in _COLUMNS}
         self._first_child[boxes] = len(self.parent) + np.cumsum(counts) - counts
         self._append(
@@ -165,9 +165,7 @@ class ClusterTree:
         leaves = np.unique(near[self.owner[near] != self.comm.rank])
         counts, own = (self.stop - self.start)[leaves], self.cells.parcel.rows(self.order)
         firsts = np.array(self.comm.allgather(self._first))[self.owner[leaves]]
-        halo = Halo(
-            self.comm, len(self.order), self.owner[leaves].repeat(counts), ranges(self.start[leaves] - firsts, counts)
-        )
+        halo = Halo(self.comm, self.owner[leaves].repeat(counts), ranges(self.start[leaves] - firsts, counts))
         self.cells = Part(self.cells, Parcel.of([own, Parcel(*map(halo.get, own))]))
         self.start, self.stop = (
             np.clip(each, self._first, self._last) - self._first for each in (self.start, self.stop)

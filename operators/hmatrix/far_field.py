@@ -66,9 +66,7 @@ class FarField:
 
     def _exchange(self, boxes: np.ndarray) -> tuple[np.ndarray, Halo]:
         tree = self._tree
-        return self._places[boxes], Halo(
-            tree.comm, self.shape[0], tree.owner[boxes], tree.halo(boxes).get(self._places)
-        )
+        return self._places[boxes], Halo(tree.comm, tree.owner[boxes], tree.halo(boxes).get(self._places))
 
     def __call__(self, x: np.ndarray, sides: Sides, further: np.ndarray | None = None) -> np.ndarray:
         """This rank's term of the product. Both have a row for each component, and a column for each cell's modes.

@@ -47,14 +47,7 @@ class Multigrid(Preconditioner):
     """V-cycles on every second grid line, with multilinear interpolation and Galerkin's coarse matrices."""
 
     def __init__(self, matrix: PETSc.Mat, grid: Grid, fixed: np.ndarray) -> None:
-        self._matrix, comm = matrix, matrix.comm.tompi4py()
-        self._prolongations: list[PETSc.Mat] = []
-        indices, last, wraps = grid
-        while total(comm, len(indices)) > _COARSEST and last.min() > 2:
-            is_kept = ((indices % 2 == 0) | (indices == last)).all(axis=1) & ~fixed
-            coarse = (indices[is_kept] + 1) // 2
-            self._prolongations.append(_prolongation(Grid(indices, last, wraps), fixed, coarse, comm))
-            indices, fixed, last = coarse, np.zeros(len(coarse), dtype=bool), (last + 1) // 2
+        self._matrix, self._prolongations = matrix, prolongations(grid, fixed, matrix.comm.tompi4py())
         self._matrices: list[PETSc.Mat | None] = [None] * len(self._prolongations)
 
     def attach(self, pc: PETSc.PC) -> None:
@@ -79,6 +72,17 @@ class Multigrid(Preconditioner):
         for depth, prolongation in enumerate(self._prolongations):
             matrix = self._matrices[depth] = matrix.ptap(prolongation, self._matrices[depth])
             self._pc.getMGSmoother(levels - 1 - depth).setOperators(matrix)
+
+
+def prolongations(grid: Grid, fixed: np.ndarray, comm: MPI.Comm) -> list[PETSc.Mat]:
+    """To each grid from the next coarser, starting with the finest."""
+    found, (indices, last, wraps) = [], grid
+    while total(comm, len(indices)) > _COARSEST and last.min() > 2:
+        is_kept = ((indices % 2 == 0) | (indices == last)).all(axis=1) & ~fixed
+        coarse = (indices[is_kept] + 1) // 2
+        found.append(_prolongation(Grid(indices, last, wraps), fixed, coarse, comm))
+        indices, fixed, last = coarse, np.zeros(len(coarse), dtype=bool), (last + 1) // 2
+    return found
 
 
 def _prolongation(grid: Grid, fixed: np.ndarray, coarse: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:

@@ -36,12 +36,28 @@ def sparse_preconditioners(
     direct = Direct(matrix, V, definite=definite)
     if direct.is_cheap or V.value_shape or PETSc.Options().hasName("pc_type"):
         return [direct]
-    fallback = [direct] if _is_within(V, _FITS) else []
+    fallback = [direct] if fits_factors(V) else []
     if (grid := grid_indices(V)) is not None:
         return [Multigrid(matrix, grid, fixed), *fallback]
     if _is_within(V, _BEATS_ALGEBRAIC):
         return [direct]
     return [Algebraic(matrix, is_optional=_is_within(V, _IS_AFFORDABLE)), *fallback]
+
+
+def fits_factors(V: fem.FunctionSpace) -> bool:
+    return _is_within(V, _FITS)
+
+
+def aggregations(matrix: PETSc.Mat) -> list[PETSc.Mat]:
+    """The prolongations of `Algebraic`, starting with the finest."""
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOperators(matrix)
+    Algebraic(matrix, is_optional=False).attach(pc)
+    pc.setFromOptions()
+    pc.setUp()
+    found = [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
+    pc.destroy()
+    return found
 
 
 def _is_within(V: fem.FunctionSpace, limits: tuple[float, ...]) -> bool:

@@ -117,7 +117,7 @@ def _means(
 
 @compiled
 def _choose_rules(tile: np.ndarray, count: int) -> None:
-    """Set each piece's last field to its pair of rules; or to −1 or −2 if the first or the second simplex must be cut."""
+    """Set each piece's last field to its pair of rules; or to −1 or −2 if its first or second simplex must be cut."""
     T = _TILE
     for at in range(count):
         A, B = _simplex(tile, at, T), _simplex(tile, at + 9 * T, T)

@@ -21,7 +21,7 @@ from .symbol import exact_symbol, smooth_symbol
 
 if TYPE_CHECKING:
     from nonlocalx.operators.hmatrix.h2 import H2Matrix
-    from nonlocalx.operators.preconditioners.fractional import Symbol
+    from nonlocalx.operators.inverses.radial import Symbol
     from nonlocalx.operators.quadrature.power_kernel import GradientKernel
 
 
@@ -41,11 +41,11 @@ class RadialOperator(NonlocalOperator):
     tolerance: float
 
     def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
-        from nonlocalx.operators.preconditioners.fractional import SymbolInverse
+        from nonlocalx.operators.inverses.radial import SymbolInverse
 
         cells = _cells(V)
         symbol = self.smooth_symbol(cells.dim)
-        return Discrete(self.matrix(cells), symbol, lambda: SymbolInverse(cells, symbol))
+        return Discrete(self.matrix(cells), symbol, lambda: SymbolInverse(V, symbol))
 
     def matrix(self, cells: Cells, *, dense: bool | None = None) -> PETSc.Mat:
         """`dense` is as for `fractional_laplacian`."""

@@ -63,8 +63,8 @@ def _on_flat_arrays(kernel: Callable[..., Any]) -> Gamma:
             return values.reshape(np.broadcast(x[0], y[0], distances).shape).astype(float)
         except (TypeError, ValueError, IndexError) as error:
             raise InputError(
-                f"kernel: the callable failed ({error!s:.80}); it gets the numpy arrays x and x2, with the coordinates x[0] and "
-                "x[1], and then the distances r"
+                f"kernel: the callable failed ({error!s:.80}); it gets the numpy arrays x and x2, with the "
+                "coordinates x[0] and x[1], and then the distances r"
             ) from error
 
     return gamma

@@ -7,8 +7,8 @@ from nonlocalx.operators.cells import Cells
 from nonlocalx.operators.hmatrix.cluster_tree import ClusterTree
 from nonlocalx.operators.hmatrix.h2 import is_dense
 from nonlocalx.operators.hmatrix.skeletons import NotSmooth, Skeletons
+from nonlocalx.operators.inverses.local import LocalInverse, Stiffnesses
 from nonlocalx.operators.nonlocal_operator import Discrete
-from nonlocalx.operators.preconditioners.local import LocalInverse, Stiffnesses
 from nonlocalx.operators.shell import shell_matrix
 
 from .bonds import Interactions, all_near

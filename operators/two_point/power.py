@@ -10,8 +10,8 @@ from nonlocalx.core.parallel import failing_together, joined
 from nonlocalx.operators.cells import Cells
 from nonlocalx.operators.compiled import compiled, raise_to
 from nonlocalx.operators.hmatrix.cluster_tree import ClusterTree
+from nonlocalx.operators.inverses.local import LocalInverse, Stiffnesses
 from nonlocalx.operators.nonlocal_operator import Discrete
-from nonlocalx.operators.preconditioners.local import LocalInverse, Stiffnesses
 from nonlocalx.operators.shell import Shell, shell_matrix
 
 from .bonds import Interactions, all_near

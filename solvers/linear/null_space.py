@@ -9,11 +9,11 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 
 from nonlocalx.core.errors import InputError
-from nonlocalx.core.parallel import anywhere, joined, notice, total
-from nonlocalx.forms.assembly import dof_points
+from nonlocalx.core.parallel import anywhere, notice, total
+from nonlocalx.meshes.pieces import pieces_of
 
 _PROBE = 1e-6  # the shift by which the sums' slopes are measured, relative to the solution
 ROUNDING = 16 * np.finfo(float).eps
@@ -38,7 +38,7 @@ class NullSpace:
         self._spacing = V.dofmap.index_map.size_global ** (-1 / V.mesh.topology.dim)
         self._comm, numbering = V.mesh.comm, V.dofmap.index_map
         self._width = max(self._comm.allgather(len(fixed) // max(numbering.size_local, 1)))
-        pieces = np.zeros(numbering.size_local, dtype=int) if is_empty else _within_reach(V, _pieces(V), reach)
+        pieces = np.zeros(numbering.size_local, dtype=int) if is_empty else pieces_of(V, reach)
         self._shape = (max(self._comm.allgather(pieces.max(initial=0))) + 1, self._width)
         self._places = (self._width * pieces[:, None] + np.arange(self._width)).ravel()
         self._fixed, self._is_empty = fixed, not (self._summed(fixed) == 0).any()
@@ -139,41 +139,3 @@ class NullSpace:
         if excess > _ROUNDED:
             notice(self._comm, f"{what}; the mesh may account for that, so its mean is taken off")
         return load - masses * self.means(load, masses)
-
-
-def _components(size: int, pairs: np.ndarray) -> np.ndarray:
-    from scipy.sparse import coo_array, csgraph
-
-    graph = coo_array((np.ones(len(pairs), dtype=bool), pairs.T), shape=(size, size))
-    return csgraph.connected_components(graph, directed=False)[1]
-
-
-def _pieces(V: fem.FunctionSpace) -> np.ndarray:
-    """The number of the connected part of the mesh that each owned unknown lies in."""
-    comm, numbering, cells = V.mesh.comm, V.dofmap.index_map, V.dofmap.list
-    size = numbering.size_local + numbering.num_ghosts
-    local = _components(size, np.column_stack([np.repeat(cells[:, 0], cells.shape[1] - 1), cells[:, 1:].ravel()]))
-    if comm.size == 1:
-        return local
-    counts, owners = comm.allgather(local.max(initial=-1) + 1), la.vector(numbering, dtype=np.int64)
-    owners.array[:] = local = local + sum(counts[: comm.rank])
-    owners.scatter_forward()
-    links = np.unique(np.column_stack([local, owners.array])[numbering.size_local :], axis=0)
-    return _components(sum(counts), joined(comm, links))[local[: numbering.size_local]]
-
-
-def _within_reach(V: fem.FunctionSpace, parts: np.ndarray, reach: float) -> np.ndarray:
-    """One number for all parts that are joined by gaps narrower than this."""
-    from scipy.spatial import KDTree
-
-    if reach == math.inf:
-        return 0 * parts
-    if not (reach and anywhere(V.mesh.comm, parts.any())):
-        return parts
-    points, labels = (joined(V.mesh.comm, each) for each in (dof_points(V), parts))
-    links = [
-        (part, other)
-        for part in range(labels.max() + 1)
-        for other in np.unique(labels[KDTree(points[labels == part]).query(points)[0] < reach])
-    ]
-    return _components(labels.max() + 1, np.array(links))[parts]

@@ -4,12 +4,15 @@ import math
 from functools import cached_property
 
 import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
 
 from nonlocalx.operators.cells import Cells
 from nonlocalx.operators.nonlocal_operator import LocalSymbol, ShiftedInverse
 from nonlocalx.operators.shell import shell_matrix
+from nonlocalx.operators.shifted.factors import factorised
 
-from .fractional import Pencil
+from .radial import least_eigenvalue
 
 _SPACING = 60  # between the points at which the symbol is linearised
 _SHORTEST = 12  # the eigenvalue of the shortest wave on cells of size 1
@@ -78,15 +81,34 @@ class _LineSolves:
         self.symbol, self.shift = symbol, math.nan
 
     @cached_property
-    def _pencil(self) -> Pencil:
-        return Pencil(self.symbol.cells)
+    def _pencil(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cell's stiffness and mass matrix, and the eigenvalues at which the symbol is linearised."""
+        cells, d = self.symbol.cells, self.symbol.cells.dim
+        stiffness, volumes = np.einsum("kci,kcj->cij", *[cells.slopes[:, :, 0]] * 2), cells.volumes[:, None, None]
+        lowest = least_eigenvalue(cells.volumes.sum(), d)
+        highest = max((d + 1) * np.einsum("cii->c", stiffness).max(), 10 * lowest)
+        points = np.geomspace(lowest / 2, 2 * highest, 2 * math.ceil(math.log(highest / lowest, _SPACING)) + 1)[1::2]
+        return volumes * stiffness, volumes * (1 + np.eye(d + 1)) / ((d + 1) * (d + 2)), points
+
+    def _factorised(self, point: float, shift: float) -> PETSc.PC:
+        cells, (stiffness, mass, _) = self.symbol.cells, self._pencil
+        slopes, levels, drifts = self.symbol.line(point).T[:, :, None, None]
+        entries = slopes * stiffness + (levels + shift) * mass
+        if cells.dim == 1:
+            entries += drifts * np.array([-0.5, 0.5])
+        places = np.repeat(cells.dofs, cells.dim + 1, axis=1).ravel(), np.tile(cells.dofs, cells.dim + 1).ravel()
+        return factorised(sparse.csr_array((entries.ravel(), places))[~cells.fixed][:, ~cells.fixed], cells.dim)
 
     def __call__(self, x: np.ndarray, shift: float) -> np.ndarray:
-        pencil, comm = self._pencil, self.symbol.cells.comm
+        y, is_free, comm = np.zeros_like(x), ~self.symbol.cells.fixed, self.symbol.cells.comm
+        if not is_free.any():
+            return y
         if not self.shift / _SAME_SHIFT <= shift <= self.shift * _SAME_SHIFT:
-            count = math.ceil(math.log(pencil.highest / pencil.lowest) / math.log(_SPACING))
-            points = np.geomspace(pencil.lowest / 2, 2 * pencil.highest, 2 * count + 1)[1::2]
-            lines = map(self.symbol.line, points[comm.rank :: comm.size])
-            self._factors = [pencil.factorised(pencil.weighted(*np.add(line, (0, shift, 0)).T)) for line in lines]
+            self._factors = [self._factorised(point, shift) for point in self._pencil[2][comm.rank :: comm.size]]
             self.shift = shift
-        return pencil.solved(x, [(1.0, each) for each in self._factors])
+        b = PETSc.Vec().createWithArray(x[is_free], comm=PETSc.COMM_SELF)
+        term = b.duplicate()
+        for each in self._factors:
+            each.apply(b, term)
+            y[is_free] += term.array_r
+        return y
