@@ -15,6 +15,17 @@ def test_every_equation_gives_the_same_on_one_rank_and_on_two():
         assert two == pytest.approx(one, rel=1e-6, abs=1e-10), name
 
 
+@pytest.mark.slow
+def test_five_ranks_share_the_operators_out():
+    figures = json.loads(run(python(ROOT / "tests/many_ranks.py", ranks=5)).stdout)
+    (*held, iterations), (*whole, alone) = figures.pop("counts")
+    assert all(part < 0.35 * each for part, each in zip(held, whole, strict=True))
+    assert iterations <= alone + 2
+    assert len(figures) == 11
+    for name, (five, one) in figures.items():
+        assert five == pytest.approx(one, rel=2e-6), name
+
+
 def test_a_case_with_bounds_is_saved_in_time():
     case = """equation = "pseudoparabolic"
 domain = { shape = "interval", bounds = [0, 1], cells = 8 }

@@ -25,7 +25,7 @@ class Rows:
     """This rank's rows of distributed matrices with one pattern.
 
     Attributes:
-        starts, columns: As in CSR. The columns that this rank owns come first, and then its `ghosts`.
+        starts, columns: As in CSR, and sorted. The columns that this rank owns come first, and then its `ghosts`.
         entries: An array for each matrix.
     """
 
@@ -38,6 +38,9 @@ class Rows:
         is_ghost = (self.columns < 0) | (self.columns >= self.width)
         self.ghosts, places = np.unique(numbers[is_ghost], return_inverse=True)
         self.columns[is_ghost] = self.width + places
+        if len(self.ghosts):
+            order = np.lexsort((self.columns, self.rows))
+            self.columns, self.entries = self.columns[order], tuple(each[order] for each in entries)
         firsts = np.array(comm.allgather(own[0]))
         owners = np.searchsorted(firsts, self.ghosts, side="right") - 1
         self.halo = Halo(comm, owners, self.ghosts - firsts[owners])
@@ -93,6 +96,7 @@ class Pencil(Rows):
             entries.append(buffer.data[: starts[-1]].copy())
         numbers = buffer.index_map(1).local_to_global(buffer.indices[: starts[-1]])
         super().__init__(petsc_comm(V.mesh.comm), numbering.local_range, starts, numbers, *entries)
+        entries = list(self.entries)
         if anywhere(self.comm, not np.isfinite(entries[0]).all()):
             raise InputError("the mesh has a degenerate cell; mend it")
         self.V, self.fixed, self.volume = V, fixed, total(self.comm, entries[1].sum())

@@ -23,7 +23,7 @@ from .laplacian import Laplacian
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _SAFETY = 0.1  # the share of the tolerance that the rational function may use up
 _ROUGH = 1e-3  # poles that give the operator to this error give its inverse to a few percent
-_IN_PRODUCT, _IN_INVERSE = 1e-11, 1e-6  # how far the sparse solves go: each product must be linear to about this
+_IN_PRODUCT, _IN_INVERSE = 1e-10, 1e-5  # how far the sparse solves go: each product must be linear to about this
 
 
 @dataclass(frozen=True)
