@@ -1,7 +1,7 @@
 """From arrays on one rank to a distributed mesh."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -30,9 +30,7 @@ class MeshArrays:
 
 def distributed(comm: MPI.Comm, make: Callable[[], MeshArrays]) -> dmesh.Mesh:
     """The mesh that `make` builds on rank 0."""
-    whole = on_root(comm, make)
-    empty = comm.bcast(whole and MeshArrays(whole.cell, whole.points[:0], whole.cells[:0], whole.sides, whole.regions))
-    arrays = whole or empty
+    arrays = _scattered(comm, on_root(comm, make))
     element = basix.ufl.element("Lagrange", arrays.cell, 1, shape=(arrays.points.shape[1],))
     mesh = dmesh.create_mesh(comm, arrays.cells, ufl.Mesh(element), arrays.points)
     if arrays.sides:
@@ -40,6 +38,17 @@ def distributed(comm: MPI.Comm, make: Callable[[], MeshArrays]) -> dmesh.Mesh:
     if arrays.regions:
         REGIONS[mesh] = arrays.regions.of(mesh.topology.original_cell_index)
     return mesh
+
+
+def _scattered(comm: MPI.Comm, whole: MeshArrays | None) -> MeshArrays:
+    """A run of the points and of the cells for each rank, so that DOLFINx does not do all its work on the first."""
+    if whole is None:
+        return comm.recv(source=0)
+    runs = zip(np.array_split(whole.points, comm.size), np.array_split(whole.cells, comm.size), strict=True)
+    own, *others = (replace(whole, points=points, cells=cells) for points, cells in runs)
+    for rank, each in enumerate(others, 1):
+        comm.send(each, rank)
+    return replace(own, points=own.points.copy(), cells=own.cells.copy()) if others else own
 
 
 def in_order(comm: MPI.Comm, arrays: MeshArrays) -> dmesh.Mesh:
