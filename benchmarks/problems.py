@@ -4,6 +4,7 @@ import json
 import math
 import resource
 import sys
+import timeit
 from time import perf_counter
 
 from mpi4py import MPI
@@ -118,6 +119,41 @@ def ball(size):
     run = timed(nx.FractionalPoisson(s=0.75, source=1), nx.meshes.ball, 0.25, size)
     exact = math.pi**1.5 * math.gamma(1.5) / (4**0.75 * math.gamma(2.25) * math.gamma(3.25))
     return run | {"error": (exact - run["integral"]) ** 0.5}
+
+
+def product(size):
+    from dolfinx import fem
+
+    A = nx.operators.fractional_laplacian(fem.functionspace(nx.meshes.disc(size), ("Lagrange", 1)), 0.75)
+    x, y = A.createVecs()
+    x.setRandom()
+    return {"seconds": min(timeit.repeat(lambda: A.mult(x, y), number=3, repeat=10)) / 3, "dofs": x.size}
+
+
+def saved(path):
+    """The mesh of pynucleus_order.py."""
+    arrays = np.load(path)
+    meshio.write_points_cells(f"{path}.vtu", np.pad(arrays["points"], ((0, 0), (0, 1))), {"triangle": arrays["cells"]})
+    return nx.meshes.read(f"{path}.vtu")
+
+
+SHAPES = {  # each with a size that is small, but takes the same methods
+    "interval": (lambda n: nx.meshes.interval([-1, 1], n), 1000),
+    "graded": (lambda n: nx.meshes.interval([-1, 1], n, grading=2), 1000),
+    "square": (lambda n: nx.meshes.rectangle([[-1, 1]] * 2, n), 64),
+    "cube": (lambda n: nx.meshes.box([[-1, 1]] * 3, n), 12),
+    "disc": (nx.meshes.disc, 0.1),
+    "saved": (lambda size: saved(size) if isinstance(size, str) else nx.meshes.disc(size), 0.1),
+}
+
+
+def relative(shape, size, keys):
+    return timed(nx.FractionalPoisson(source=1, **keys), *SHAPES[shape], size)
+
+
+def competition(shape, size):
+    equation = nx.NonlocalPLaplace(p=2, a=0.1, source=1, reaction="-10*u*convolution(r < 0.5, u)")
+    return timed(equation, *SHAPES[shape], size)
 
 
 def horizon(size):

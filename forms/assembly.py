@@ -24,6 +24,9 @@ from .sites import Sites
 
 _NOT_NODAL = (ufl.classes.GeometricQuantity, ufl.classes.Derivative, ufl.classes.BesselFunction, ufl.classes.Indexed)
 
+type Bilinear = fem.Form | Callable[[la.MatrixCSR], object]
+"""A compiled form over the cells, or what adds the entries of one to a matrix."""
+
 
 def owned(u: fem.Function) -> np.ndarray:
     """A view of the values that this rank owns."""
@@ -186,10 +189,13 @@ class SparseMatrix:
         marks.scatter_forward()
         return (marked[rows] | (marks.array > 0)[columns]) & (rows != columns)
 
-    def entries(self, form: fem.Form) -> np.ndarray:
+    def entries(self, form: Bilinear) -> np.ndarray:
         """Assemble a form. The array is valid until the next call."""
         self._buffer.data[:] = 0
-        fem.assemble_matrix(self._buffer, form)
+        if isinstance(form, fem.Form):
+            fem.assemble_matrix(self._buffer, form)
+        else:
+            form(self._buffer)
         if self.mat.comm.size > 1:
             self._buffer.scatter_reverse()
         return self._buffer.data[: self.count]

@@ -1,4 +1,4 @@
-"""C that integrates formulas in x on many simplices at once, so that exp, pow and sin run in SIMD lanes.
+"""C that integrates formulas in x and a gradient on many simplices at once, so that exp and pow run in SIMD lanes.
 
 FFCx's kernels take one cell at a time, and spend most of it in those functions.
 """
@@ -53,16 +53,19 @@ __attribute__((target_clones("avx512f", "avx2", "default")))
 #endif
 static double integrate(int cells, const int32_t *vertices, const double *coordinates, const int32_t *dofs,
                         const double *barycentric, const double *weights, const double *tests, const double *c,
-                        double *vector) {
-  enum { D = $dim, POINTS = $points, DOFS = $dofs, IS_FLUX = $is_flux, WIDTH = IS_FLUX ? D : 1, LANES = 64 };
+                        const double *w, uint8_t *guesses, double *out, const int64_t *starts, const int32_t *columns) {
+  enum { D = $dim, POINTS = $points, DOFS = $dofs, RANK = $rank, HAS_W = $has_w, LANES = 64 };
+  enum { WIDTH = RANK ? D : 1, PARTS = RANK == 2 ? D * D : WIDTH, ENTRIES = RANK == 2 ? DOFS * DOFS : DOFS };
 #define EACH(i, count) for (int i = 0; i < (count); i++)
 #define UNROLLED(i, count) _Pragma("GCC unroll 4") EACH(i, count)
 #define ALL _Pragma("omp simd") EACH(n, LANES)
   double integral = 0;
   for (int64_t first = 0; first < cells; first += LANES) {
     const int count = cells - first < LANES ? cells - first : LANES;
-    _Alignas(64) double corner[D + 1][D][LANES], x[D][LANES], f[WIDTH + 1][LANES], volume[LANES];
-    _Alignas(64) double metric[WIDTH][WIDTH][LANES], local[DOFS][LANES] = {0}, sum[LANES] = {0};
+    _Alignas(64) double corner[D + 1][D][LANES], x[D][LANES], g[D][LANES], f[PARTS + 1][LANES], volume[LANES];
+    _Alignas(64) double metric[WIDTH][WIDTH][LANES], values[DOFS][LANES], test[DOFS][WIDTH][LANES];
+    _Alignas(64) double local[ENTRIES][LANES] = {0}, sum[LANES] = {0};
+    if (HAS_W) EACH(n, LANES) UNROLLED(i, DOFS) values[i][n] = w[dofs[(first + (n < count ? n : 0)) * DOFS + i]];
     EACH(n, LANES) UNROLLED(v, D + 1) UNROLLED(j, D)
       corner[v][j][n] = coordinates[3 * (int64_t)vertices[(first + (n < count ? n : 0)) * (D + 1) + v] + j];
 #define J(j, k) ((j) % 3 < D && (k) % 3 < D ? corner[(k) % 3 % D + 1][(j) % 3 % D][n] - corner[0][(j) % 3 % D][n] \\
@@ -72,7 +75,7 @@ static double integrate(int cells, const int32_t *vertices, const double *coordi
       const double determinant = J(0, 0) * COFACTOR(0, 0) + J(0, 1) * COFACTOR(0, 1) + J(0, 2) * COFACTOR(0, 2);
       volume[n] = fabs(determinant);
       UNROLLED(j, WIDTH) UNROLLED(k, WIDTH)
-        metric[j][k][n] = IS_FLUX ? copysign(1, determinant) * COFACTOR(j, k) : volume[n];
+        metric[j][k][n] = RANK ? copysign(1, determinant) * COFACTOR(j, k) : volume[n];
     }
     EACH(q, POINTS) {
       EACH(j, D) ALL {
@@ -80,28 +83,58 @@ static double integrate(int cells, const int32_t *vertices, const double *coordi
         UNROLLED(v, D + 1) place += barycentric[q * (D + 1) + v] * corner[v][j][n];
         x[j][n] = place;
       }
+      EACH(i, DOFS) EACH(j, WIDTH) ALL {
+        double value = 0;
+        UNROLLED(k, WIDTH) value += metric[j][k][n] * tests[(q * DOFS + i) * WIDTH + k];
+        test[i][j][n] = value;
+      }
+      if (HAS_W) EACH(j, WIDTH) {
+        ALL g[j][n] = 0;
+        EACH(i, DOFS) ALL g[j][n] += (values[i][n] - values[0][n]) * test[i][j][n];
+        ALL g[j][n] /= weights[q] * volume[n];
+      }
       ALL {
 $body
       }
-      ALL sum[n] += weights[q] * f[WIDTH][n];
-      EACH(i, DOFS) ALL UNROLLED(j, WIDTH) UNROLLED(k, WIDTH)
-        local[i][n] += f[j][n] * metric[j][k][n] * tests[(q * DOFS + i) * WIDTH + k];
+      ALL sum[n] += weights[q] * f[PARTS][n];
+      if (RANK < 2) EACH(i, DOFS) ALL UNROLLED(j, WIDTH) local[i][n] += f[j][n] * test[i][j][n];
+      else EACH(l, DOFS) ALL {
+        double flux[WIDTH] = {0}, scale = 1 / (weights[q] * volume[n]);
+        UNROLLED(j, WIDTH) UNROLLED(k, WIDTH) flux[j] += f[j * WIDTH + k][n] * (scale * test[l][k][n]);
+        UNROLLED(i, DOFS) UNROLLED(j, WIDTH) local[i * DOFS + l][n] += flux[j] * test[i][j][n];
+      }
     }
     EACH(n, count) {
       integral += sum[n] * volume[n];
-      UNROLLED(i, DOFS) vector[dofs[(first + n) * DOFS + i]] += local[i][n];
+      const int32_t *own = dofs + (first + n) * DOFS;
+      if (RANK < 2) UNROLLED(i, DOFS) out[own[i]] += local[i][n];
+      else UNROLLED(i, DOFS) UNROLLED(l, DOFS) {
+        uint8_t *guess = guesses + (first + n) * ENTRIES + i * DOFS + l;  // the entry's place in its row, last time
+        int64_t start = starts[own[i]], at = start + *guess;
+        if (at >= starts[own[i] + 1] || columns[at] != own[l]) {
+          for (at = start; columns[at] != own[l];) at++;
+          *guess = at - start;
+        }
+        out[at] += local[i * DOFS + l][n];
+      }
     }
   }
   return integral;
 }
 
-double load(int cells, void **a) { return integrate(cells, a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7]); }
+double load(int cells, void **a) {
+  return integrate(cells, a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10], a[11]);
+}
 """)
 
 
-def kernel(parts: Sequence[Expr], x: Expr, **sizes: int) -> tuple[str, list[Expr]] | None:
-    """The source for these scalar expressions, and the numbers that it takes; None if they hold more than formulas."""
+def kernel(parts: Sequence[Expr], x: Expr, g: Expr | None, **sizes: int) -> tuple[str, list[Expr]] | None:
+    """The source for these scalar expressions, and the numbers that it takes; None if they hold more than formulas.
+
+    g stands for ∇w. The last part is a density. With the `rank` 0, 1 or 2 the others are those of f in f v, f·∇v or f ∇u·∇v.
+    """
     names = {each: f"x[{j}][n]" for j, each in enumerate(x)}
+    names |= {} if g is None else {each: f"g[{j}][n]" for j, each in enumerate(g)}
     lines: list[str] = []
     numbers: list[Expr] = []
 
@@ -121,7 +154,7 @@ def kernel(parts: Sequence[Expr], x: Expr, **sizes: int) -> tuple[str, list[Expr
         results = [f"f[{j}][n] = {name(each)};" for j, each in enumerate(parts)]
     except KeyError:  # a node without a format
         return None
-    return _SOURCE.substitute(sizes, dim=len(x), body="\n".join(lines + results)), numbers
+    return _SOURCE.substitute(sizes, dim=len(x), has_w=int(g is not None), body="\n".join(lines + results)), numbers
 
 
 def _is_number(node: Expr) -> bool:

@@ -9,8 +9,9 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from .assembly import VectorForm, assign
-from .compiler import compiled_expression, compiled_form
+from .assembly import assign
+from .compiler import compiled_expression
+from .loads import load, stiffness
 from .terms import cells_measure
 
 
@@ -46,7 +47,6 @@ class PLaplaceForms:
         self.p, self.epsilon, self.is_exact = (fem.Constant(mesh, 0.0) for _ in range(3))
         is_flat = V.ufl_element().degree == 1 and mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         self._degree = 1 if is_flat else 2 * V.ufl_element().degree
-        self._trial, self._test = ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))
         self._dx = cells_measure(V, self._degree)
 
         g = ufl.grad(self.w)
@@ -56,15 +56,12 @@ class PLaplaceForms:
         self.factor: Expr | float
         self.exponent, self.factor = law(self.p) if law else (self.p, 1)
         self.flux = flux = self.factor * p_flux(g, self.exponent, self.smoothing)
-        self.form = ufl.dot(flux, self._test) * self._dx
-        self.diffusion = VectorForm(self.form, V)
+        self.form = ufl.dot(flux, ufl.grad(ufl.TestFunction(V))) * self._dx
+        self.diffusion = load(flux, V, self._dx)
         self.points = basix.make_quadrature(mesh.basix_cell(), self._degree)[0]
         square = ufl.dot(g, g) + self.smoothing * self.smoothing
-        tangent = ufl.Identity(len(g)) + (self.exponent - 2) * ufl.outer(g, g / square)
-        self.jacobian = self._bilinear(self.factor * _weight(square, self.exponent) * tangent)  # UFL's has two powers
-
-    def _bilinear(self, tangent: Expr) -> fem.Form:
-        return compiled_form(ufl.dot(tangent * self._trial, self._test) * self._dx, self._V.mesh)
+        tangent = ufl.Identity(len(g)) + (self.exponent - 2) * ufl.outer(g, g / square)  # UFL's has two powers
+        self.jacobian = stiffness(self.factor * _weight(square, self.exponent) * tangent, V, self._dx)
 
     @cached_property
     def dual(self) -> "DualFlux":
@@ -84,7 +81,7 @@ class DualFlux:
         element = basix.ufl.quadrature_element(V.mesh.basix_cell(), (V.mesh.geometry.dim,), degree=forms._degree)
         self.sigma = fem.Function(fem.functionspace(V.mesh, element))
         self.origin, self.step = fem.Function(V), fem.Function(V)
-        self.jacobian = forms._bilinear(forms.factor * self._tangent(ufl.grad(forms.w), is_exact=False))
+        self.jacobian = stiffness(forms.factor * self._tangent(ufl.grad(forms.w), is_exact=False), V, forms._dx)
 
         g = ufl.grad(self.origin)
         tangent = ufl.conditional(forms.is_exact > 0, self._tangent(g, is_exact=True), self._tangent(g, is_exact=False))

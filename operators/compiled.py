@@ -91,8 +91,16 @@ def _economised(
     return tuple(map(float, series.convert(kind=np.polynomial.Polynomial).coef))
 
 
+def _log2_series(q: np.ndarray) -> np.ndarray:
+    return 2 / math.log(2) * np.arctanh(np.sqrt(q)) / np.sqrt(q)
+
+
+def _expm1_series(f: np.ndarray) -> np.ndarray:
+    return np.expm1(math.log(2) * f) / f
+
+
 as_bits, as_float = _bit_cast(numba.float64, numba.uint64), _bit_cast(numba.uint64, numba.float64)
-_LOG2 = _economised(lambda q: 2 / math.log(2) * np.arctanh(np.sqrt(q)) / np.sqrt(q), 6, 0, 0.0295)
+_LOG2 = _economised(_log2_series, 6, 0, 0.0295)
 _EXP2 = _economised(np.exp2, 10, -0.5, 0.5)
 _ONE, _ROOT_HALF = np.array([1.0, 0.5**0.5]).view(np.uint64)
 _MANTISSA, _52 = np.uint64(2**52 - 1), np.uint64(52)
@@ -120,7 +128,7 @@ def raise_to(values: np.ndarray, count: int, power: float) -> None:
         values[i] = (even + f * odd) * as_float(as_bits(whole + (2.0**52 + 1023)) << _52)
 
 
-_EXPM1 = _economised(lambda f: np.expm1(math.log(2) * f) / f, 9, -0.5, 0.5)
+_EXPM1 = _economised(_expm1_series, 9, -0.5, 0.5)
 
 
 @compiled
@@ -146,8 +154,8 @@ def raise_and_lower(values: np.ndarray, count: int, power: float, offset: float)
 
 
 _single_bits, _as_single = _bit_cast(numba.float32, numba.int32), _bit_cast(numba.int32, numba.float32)
-_SINGLE_LOG2 = tuple(np.float32(_economised(lambda q: 2 / math.log(2) * np.arctanh(q**0.5) / q**0.5, 2, 0, 0.0295)))
-_SINGLE_EXPM1 = tuple(np.float32(_economised(lambda f: np.expm1(math.log(2) * f) / f, 5, -0.5, 0.5)))
+_SINGLE_LOG2 = tuple(map(np.float32, _economised(_log2_series, 2, 0, 0.0295)))
+_SINGLE_EXPM1 = tuple(map(np.float32, _economised(_expm1_series, 5, -0.5, 0.5)))
 _SINGLE_ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
 
 

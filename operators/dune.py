@@ -167,8 +167,8 @@ def _graded_periodic(cells: Cells, beta: float, tolerance: float, sides: Sides) 
         distant = moments @ (coupling @ (slope @ moments))
         return image[0] * transpose + image[1] + distant @ gradient
 
-    return lambda x, transpose: sum(
-        weight * one_side(x, transpose != bool(k)) for k, weight in enumerate(sides) if weight
+    return lambda x, transpose: np.sum(
+        [weight * one_side(x, transpose != bool(k)) for k, weight in enumerate(sides) if weight], axis=0
     )
 
 

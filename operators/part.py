@@ -100,7 +100,7 @@ class Part(Cells):
         return self._numbering[1]
 
     @property
-    def size(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         return len(self.numbers)
 
     @cached_property

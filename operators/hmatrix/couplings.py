@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from nonlocalx.core.parallel import greatest
+from nonlocalx.operators.cells import thinness
 from nonlocalx.operators.compiled import LANES, compiled
 from nonlocalx.operators.quadrature.power_kernel import GradientKernel, PowerKernel
 from nonlocalx.operators.shell import Sides
@@ -10,7 +12,8 @@ from .cluster_tree import ClusterTree
 from .polynomials import Polynomials, distinct
 
 _MOST_UNTHREADED = 2**18  # multiplications; for more OpenBLAS starts threads, which crawl if the cores are busy
-_RATE, _SHARE = {1: 4.6, 2: 4.0, 3: 3.0}, 10  # each degree gains this factor for the closest pairs; see `_ranks`
+_RATE = {1: 4.6, 2: 4.0, 3: 3.0}  # each degree gains this factor for the closest pairs
+_SLACK = {1: 1, 2: 10, 3: 10}  # times their error: on stout cells, smaller entries are dropped
 _TILE = 2**19  # bytes of moments, which stay in the processor's cache while their pairs are coupled
 
 
@@ -26,11 +29,12 @@ class Couplings:
         radii, ranks, parts = np.ones(len(shapes)), [np.empty((0, 2), dtype=int)], [np.empty(0)]
         if not is_power:
             radii[kinds] = tree.radius[pairs[:, 1]]
+        slack = _SLACK[tree.dim] / greatest(tree.comm, thinness(tree.cells))
         batch = 1 + 2**17 // len(basis.nodes) ** 2
         for at in range(0, len(shapes), batch):
             values = kernel(basis.distances(shapes[at : at + batch]) * radii[at : at + batch, None, None])
             matrices = basis.coefficients(values @ basis.fit.T)
-            ranks.append(_ranks(matrices, basis))
+            ranks.append(_ranks(matrices, basis, slack))
             kept = [matrix[:m, :n] for matrix, (m, n) in zip(matrices, ranks[-1], strict=True)]
             parts += [np.append(each.T, each) for each in kept]  # BLAS is slower with a transposed one
         self._matrices = np.concatenate(ranks), np.cumsum(list(map(len, parts))), np.concatenate(parts)
@@ -57,11 +61,11 @@ class Couplings:
         return fields
 
 
-def _ranks(matrices: np.ndarray, basis: Polynomials) -> np.ndarray:
+def _ranks(matrices: np.ndarray, basis: Polynomials, slack: float) -> np.ndarray:
     """The rows and columns to keep. Most pairs are not the closest, and get as exact with a lower degree."""
     ranks, degrees = [], basis.degrees.sum(axis=1)
     for sizes in (abs(matrices).max(axis=2), abs(matrices).max(axis=1)):
-        least = sizes[:, 1:].max(axis=1, keepdims=True) * _SHARE * _RATE[basis.dim] ** (1 - basis.order)
+        least = sizes[:, 1:].max(axis=1, keepdims=True) * slack * _RATE[basis.dim] ** (1 - basis.order)
         ranks.append(np.searchsorted(degrees, ((sizes > least) * degrees).max(axis=1), side="right"))
     return np.minimum(-(-np.column_stack(ranks) // LANES) * LANES, basis.rank)
 

@@ -115,7 +115,7 @@ class Intervals:
         self._starts, self._is_causal = starts * cells.modes, kernel.causal
 
     def add_product(self, x: np.ndarray, y: np.ndarray, sides: Sides) -> None:
-        block_product(x, self._starts, self._pairs, self._blocks, self._is_causal, *map(float, sides), y)
+        block_product(x, self._starts, self._pairs, self._blocks, self._is_causal, float(sides[0]), float(sides[1]), y)
 
     @property
     def diagonal(self) -> np.ndarray:

@@ -53,7 +53,9 @@ def face_means(faces: np.ndarray, pairs: np.ndarray, accuracies: np.ndarray, gam
     """The means for these pairs of `faces`, up to a common constant, each to about its accuracy."""
     unit = 2.0 ** math.frexp(abs(faces[0, 3:6] - faces[0, :3]).max())[1]
     waiting = np.empty((_RULES**2, _LANES, _FIELDS), np.float32 if accuracies.min() > _SINGLE_ACCURACY else float)
-    return unit**gamma * _means(faces / unit, pairs, accuracies, gamma if abs(gamma) > 1e-12 else 1e-12, waiting)
+    gamma = gamma if abs(gamma) > 1e-12 else 1e-12
+    level = math.expm1(gamma * math.log(unit)) / gamma if abs(gamma) < _NEAR_LOGARITHM else 0.0
+    return unit**gamma * _means(faces / unit, pairs, accuracies, gamma, waiting) + level
 
 
 @compiled

@@ -200,8 +200,8 @@ def _face_pairs(
         for k in range(4):
             if places[faces[cell, k]] < 0:
                 places[faces[cell, k]] = count
-                for i in range(9):
-                    table[count, i] = corners[cell, (k + 1 + i // 3) % 4, i % 3]
+                for m in range(9):
+                    table[count, m] = corners[cell, (k + 1 + m // 3) % 4, m % 3]
                 count += 1
         if at < stop - start:
             rows = count
@@ -224,7 +224,7 @@ def _face_pairs(
 
 
 @inlined
-def _cancellation(corners: np.ndarray, i: int, j: int) -> float:
+def _cancellation(corners: np.ndarray, i: np.uint64, j: np.uint64) -> float:
     """About what share of its terms the sum over the faces of two cells leaves."""
     one = two = apart = 0.0
     for axis in range(3):

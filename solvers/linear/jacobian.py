@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
 from nonlocalx.core.lifetime import petsc_comm
 from nonlocalx.core.parallel import anywhere, dot
-from nonlocalx.forms.assembly import OnArrays, SparseMatrix, diagonal
+from nonlocalx.forms.assembly import Bilinear, OnArrays, SparseMatrix, diagonal
 from nonlocalx.operators.nonlocal_operator import Discrete
 from nonlocalx.operators.preconditioners.base import SAME
 from nonlocalx.operators.shell import shell_on_arrays
@@ -106,7 +105,7 @@ class Jacobian:
             self.mat = PETSc.Mat().createNest(blocks, comm=self.comm)
             self._bordered = PETSc.Mat().createLRC(self.block, self._columns, None, self._rows)
 
-    def assembled(self, form: fem.Form) -> Part:
+    def assembled(self, form: Bilinear) -> Part:
         """The entries of a compiled bilinear form over the cells. Keep them for as long as they stay the same."""
         assert self.sparse, _NOT_SPARSE
         return self._part(self.sparse.entries(form).copy())

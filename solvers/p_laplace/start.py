@@ -15,7 +15,7 @@ from .varying import VaryingPLaplace
 _RANGE, _LONGEST = 330.0, 60.0  # of log κ, and of a secant's step in it
 _NARROW, _MARGIN = 100.0, 0.02  # within a bracket so narrow, a secant that comes so near an end gives way to bisection
 _MOST_TRIALS = 40
-_ROUGH, _FINE = 1e-3, 1e-8  # tolerances of the linear solves
+_ROUGH, _FINE = 1e-2, 1e-8  # tolerances of the linear solves
 
 
 def linear_start(system: System, term: PLaplaceTerm, lift: np.ndarray) -> tuple[np.ndarray, float]:

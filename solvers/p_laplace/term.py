@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 
 from nonlocalx.core.errors import ConvergenceError, SolveError
 from nonlocalx.core.parallel import dot, greatest
+from nonlocalx.forms.assembly import Bilinear
 from nonlocalx.forms.coefficients import evaluated, expanded
 from nonlocalx.forms.integrals import Integral, slope
 from nonlocalx.forms.p_laplace import PLaplaceForms, p_flux
@@ -126,7 +127,7 @@ class PLaplaceTerm(Term, Functional):
             self._constant = None
 
     def value(self) -> float:
-        self._G = self._unit * self.forms.diffusion()
+        self._G = self._unit * self.forms.diffusion()[0]
         return abs(dot(self._comm, self._G, self._unknown.values))
 
     def row(self, inner: Mapping[Integral, np.ndarray]) -> np.ndarray:
@@ -191,7 +192,7 @@ class PLaplaceTerm(Term, Functional):
             forms.p.value, forms.epsilon.value = kept
         return self._laplace
 
-    def _form(self, direction: np.ndarray | None) -> fem.Form:
+    def _form(self, direction: np.ndarray | None) -> Bilinear:
         """∂G/∂w; or for p < 2, once the guess has proved not to be close, its primal-dual counterpart."""
         dual = None if direction is None and self._is_close else self._dual
         if dual and direction is not None:

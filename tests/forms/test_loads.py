@@ -9,8 +9,9 @@ from dolfinx import fem, mesh
 
 from nonlocalx.core.formula import Formula
 from nonlocalx.forms import loads
+from nonlocalx.forms.assembly import SparseMatrix
 from nonlocalx.forms.coefficients import in_space
-from nonlocalx.forms.terms import cells_measure
+from nonlocalx.forms.terms import cells_measure, mass
 
 
 def space(dim, degree=1):
@@ -56,6 +57,21 @@ def test_formulas_keep_their_values_even_if_not_finite(formula):
     V = space(2)
     f = in_space("source", Formula(formula, "source", "xyt"), V, fem.Constant(V.mesh, 0.4))
     assert_same(*both(f, V, f))
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(1, 1), (2, 1), (2, 2), (3, 1)])
+def test_fluxes_and_tensors_follow_a_gradient(dim, degree):
+    V = space(dim, degree)
+    w, x, dx = fem.Function(V), ufl.SpatialCoordinate(V.mesh), cells_measure(V)
+    g, matrix = ufl.grad(w), SparseMatrix(fem.form(mass(V)), np.zeros(len(w.x.array), dtype=bool))
+    tensor = (1 + ufl.dot(g, g)) ** 0.7 * ufl.Identity(dim) + ufl.outer(g, x)
+    form = fem.form(ufl.dot(tensor * ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * dx)
+    pair, ours = both(tensor * g, V, g[0]), loads.stiffness(tensor, V, dx)
+    assert isinstance(ours, fem.Form) == (degree > 1)
+    for k in (1, 2):
+        w.interpolate(lambda x, k=k: np.sin(k * x[0] + x[1]) + x[2] ** 2)
+        assert_same(*pair)
+        np.testing.assert_allclose(matrix.entries(ours).copy(), matrix.entries(form), rtol=1e-10, atol=1e-13)
 
 
 def test_a_function_is_left_to_the_form_compiler():

@@ -71,7 +71,7 @@ def test_names_stay_as_typed(typed, name):
 def test_refusals():
     with pytest.raises(nx.InputError, match="gives region no name"):
         Formula("region()", "a", "x")
-    with pytest.raises(nx.InputError, match="only a formula in x"):
+    with pytest.raises(nx.InputError, match="takes no data and no region"):
         nx.FractionalPoisson(kernel="region(steel)/r^2")
     with pytest.raises(nx.InputError, match="no meaning outside the mesh"):
         nx.solve(nx.FractionalPoisson(s=0.5, exterior="region(steel)"), layers())

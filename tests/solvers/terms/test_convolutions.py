@@ -124,14 +124,14 @@ def test_with_a_bound():
 
 
 def test_a_branch_finds_where_competition_makes_a_pattern():
-    """The two waves with the number 3π set in first; their growth rate is −0.001 (3π)² − λ sinc(3/2)."""
+    """The two waves with the number 3π set in first, and together; their growth rate is −0.001 (3π)² − λ sinc(3/2)."""
 
     def make(lam):
         model = {"reaction": COMPETITION, "initial": 1, "parameters": {"lam": lam}}
         return nx.NonlocalPLaplace(p=2, a=0.001, **model)
 
     found = nx.branch(make, {"lam": (0.3, 0.6)}, mesh=line(40, (-1, 1)), degree=2, periodic=True)
-    assert found.bifurcations == pytest.approx([0.001 * (3 * math.pi) ** 2 * 1.5 * math.pi] * 2, rel=1e-3)
+    assert found.bifurcations == pytest.approx([0.001 * (3 * math.pi) ** 2 * 1.5 * math.pi], rel=1e-3)
     assert list(found["unstable"][[0, -1]]) == [0, 2]
 
 
