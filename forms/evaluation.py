@@ -64,7 +64,9 @@ def sampled(expression: Expr, values: Mapping[Expr, Any]) -> np.ndarray:
 
 def _value(node: Expr, known: dict[Expr, Any]) -> Any:
     if node not in known:
-        if isinstance(node, classes.Variable):
+        if type(node) is fem.Constant and not node.ufl_shape:
+            known[node] = np.float64(node.value)
+        elif isinstance(node, classes.Variable):
             known[node] = _value(node.ufl_operands[0], known)
         elif isinstance(node, Reading):
             known[node] = node.given(known)

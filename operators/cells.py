@@ -1,4 +1,4 @@
-"""The whole mesh as plain arrays, the same on every rank: a nonlocal operator couples every cell with every other."""
+"""A mesh's cells as plain arrays. `Cells` has them all on every rank; a `Part`, of part.py, has one rank's share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

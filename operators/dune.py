@@ -109,15 +109,15 @@ def sided_matrix(
     diagonal: np.ndarray | None = None,
 ) -> PETSc.Mat:
     """The matrix of ∬ |x − y|^β u'(y) v'(x), weighted by the `sides`."""
-    from .hmatrix.h2 import H2Matrix
-    from .quadrature.power_kernel import PowerKernel
-
     if cells.is_uniform:
         blocks = partial(_blocks, cells, beta, is_periodic, is_truncated)
         product = on_first_rank(cells, lambda: causal_product(cells, blocks(), is_periodic, sides))
     elif is_periodic:
         product = _graded_periodic(cells, beta, tolerance, sides)
     else:
+        from .hmatrix.h2 import H2Matrix
+        from .quadrature.power_kernel import PowerKernel
+
         h2 = H2Matrix(cells, PowerKernel(beta, beta, causal=True), tolerance)
 
         def product(x: np.ndarray, transpose: bool) -> np.ndarray:

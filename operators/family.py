@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .two_point.operator import TwoPointOperator
 
 DEFINITIONS = ("integral", "spectral", "regional")
-_BYTES, _SPECTRAL_BYTES = (2500, 10_000, 50_000), (3000, 9000, 20_000)  # for each unknown of a run, in 1D, 2D and 3D
+_BYTES, _SPECTRAL_BYTES = (2500, 7000, 50_000), (3000, 9000, 20_000)  # for each unknown of a run, in 1D, 2D and 3D
 _COMPRESSION, _SOLID = (1e-12, 1e-3), 50  # the tolerances that serve; and the error, over that, on tetrahedra
 _REGIONAL = 'definition = "regional"'
 _ACROSS = 1, 2 / math.sqrt(math.pi), 1.24  # the diameter of a ball with the volume 1

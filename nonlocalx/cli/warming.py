@@ -18,6 +18,7 @@ type Run = tuple[str, dict[str, Any]]
 
 # One process takes all that needs the 2D operator's loops, so that nothing is compiled twice.
 _FRACTIONAL_2D: list[Run] = [("fractional-disc", {}), ("fractional-modes", {})]
+_FRACTIONAL_2D += [("fractional-disc", {"domain.size": 0.01, "domain.grading": 1})]  # multigrid, and shared couplings
 _AGGREGATION: Run = ("sandpile", {"domain.size": 0.012, "model.p": 3})  # too large for a factorisation
 _DRAWN = ("dune", "fractional-disc")  # for matplotlib's list of fonts, and OpenGL's shaders
 

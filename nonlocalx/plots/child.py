@@ -9,6 +9,7 @@ import os
 import pickle
 import sys
 import threading
+from collections.abc import Callable
 from importlib import import_module
 from queue import Empty, SimpleQueue
 
@@ -24,6 +25,20 @@ def _listen(jobs: SimpleQueue[bytes]) -> None:
         os._exit(0)
 
 
+def _side_by_side(calls: list[Callable[[], None]]) -> list[Callable[[], None]]:
+    """Make each call in a copy of this process, and return those that failed."""
+    copies = []
+    for call in calls:
+        if not (copy := os.fork()):
+            try:
+                call()
+                os._exit(0)
+            finally:
+                os._exit(1)
+        copies.append(copy)
+    return [call for call, copy in zip(calls, copies, strict=True) if os.waitpid(copy, 0)[1]]
+
+
 def main() -> None:
     jobs: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=[jobs], daemon=True).start()
@@ -36,7 +51,8 @@ def main() -> None:
         gc.enable()
         if jobs.empty():
             module.rehearse()
-        for call in pickle.loads(jobs.get(timeout=_PATIENCE)):
+        calls = pickle.loads(jobs.get(timeout=_PATIENCE))
+        for call in _side_by_side(calls) if module.MAY_FORK else calls:
             call()
     except (Empty, SystemExit):
         os._exit(1)

@@ -13,6 +13,7 @@ from .style import CONTACT, colour_scale, figure
 if TYPE_CHECKING:
     from nonlocalx.meshes.field import Field
 
+MAY_FORK = True
 _ROWS = 600  # of the space-time map: one for each row of pixels
 
 
@@ -33,9 +34,10 @@ def load() -> None:
 
 
 def rehearse() -> None:
-    """Load the fonts, and the parser of formulas."""
+    """Load the fonts, the parser of formulas, and the code for images."""
     with figure(io.BytesIO(), size=(2, 2)) as (axes,):
-        axes.set(xlabel="$x$", ylabel="$u$")
+        axes.set(xlabel=r"$\int z_0$")  # no picture may have it: its cached fonts would be shared by the forks
+        axes.imshow(np.eye(2))
 
 
 def curve(field: Line, name: str = "u") -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ import numpy as np
 from .axes import add_axes
 from .style import CONTACT
 
+MAY_FORK = False  # OpenGL would not survive it
 SMOOTH = 20_000  # points, with which a surface looks smooth
 _SLACK = 1e-6  # of a step between ticks: rounding must not add one
 _FLAT = 1e-12  # of the values: a smaller range is rounding

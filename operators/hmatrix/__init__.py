@@ -5,6 +5,7 @@ polynomial to approximate the kernel between them. These pairs make the far fiel
 each pair, and a nested cluster basis with transfer matrices from level to level. The remaining pairs of leaves make the
 near field, whose entries are integrated and stored.
 
-Read `h2.py` first, then `cluster_tree.py` and `far_field.py`. `near_field.py` is the near field on tetrahedra, and
+Read `h2.py` first, then `cluster_tree.py`, which also shares the cells out among the ranks, and `near_field.py`.
+`far_field.py` rests on `polynomials.py` and `couplings.py`; `skeletons.py` is the far field of two-point kernels.
 `thin.py` refuses meshes whose cells are too thin.
 """

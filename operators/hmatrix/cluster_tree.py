@@ -12,7 +12,7 @@ from nonlocalx.operators.cells import Cells
 from nonlocalx.operators.halo import Halo
 from nonlocalx.operators.part import Parcel, Part
 
-_LEAF = {1: 8, 2: 32, 3: 192}  # a box with more cells than this is split
+_LEAF = {1: 8, 2: 44, 3: 192}  # a box with more cells than this is split
 _GAP = {1: 0.7, 2: 0.4, 3: 0.3}  # boxes are admissible if this fraction of the larger one's width parts them
 _BRANCHES = 24  # at least so many for each rank, so that their shares come out even
 _COLUMNS = "start", "stop", "centre", "radius", "level", "children"

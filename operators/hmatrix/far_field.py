@@ -1,6 +1,7 @@
 """The far field of an H² matrix: coupling matrices between admissible pairs, in a nested Chebyshev cluster basis."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import basix
@@ -64,6 +65,11 @@ class FarField:
         self._couplings = Couplings(tree, pairs, self._places, kernel, self._basis)
         self._shared, self._copied = (self._exchange(each[tree.owner[each] != tree.comm.rank]) for each in (own, boxes))
 
+    @cached_property
+    def _work(self) -> np.ndarray:
+        """Fresh memory would add a tenth to a large product."""
+        return np.empty((2, *self.shape))
+
     def _exchange(self, boxes: np.ndarray) -> tuple[np.ndarray, Halo]:
         tree = self._tree
         return self._places[boxes], Halo(tree.comm, tree.owner[boxes], tree.halo(boxes).get(self._places))
@@ -73,10 +79,11 @@ class FarField:
 
         `further` holds the moments of other sources in this rank's leaves. It is left with the field in those leaves.
         """
-        moments, y = np.zeros(self.shape) if further is None else further, np.zeros_like(x)
+        (moments, fields), y = self._work, np.zeros_like(x)
+        moments[:], fields[:] = 0 if further is None else further, 0
         _upward(x, self._cluster_basis, moments)
         self._complete(moments, self._shared, self._copied)
-        fields = self._couplings(moments, sides)
+        self._couplings(moments, sides, fields)
         self._complete(fields, self._copied, self._shared)
         _downward(fields, self._cluster_basis, y)
         if further is not None:

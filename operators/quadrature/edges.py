@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nonlocalx.operators.compiled import MOST_POINTS, NODES, WEIGHTS, compiled, inlined, raise_to
+from nonlocalx.operators.compiled import LANES, MOST_POINTS, NODES, WEIGHTS, compiled, inlined, raise_singles, raise_to
 
 QUEUE = 2048  # powers are taken about this many at a time
 _NARROW = 0.25  # edges lie side by side if their angle, and their gap over their length, are under this
@@ -13,14 +13,16 @@ _RULES, _LANES = (4, 5, 6, 8, 11, 16), 32  # the points of `close_means`, and th
 
 
 @compiled
-def close_means(rows: np.ndarray, columns: np.ndarray, pairs: np.ndarray, gamma: float) -> np.ndarray:
+def close_means(rows: np.ndarray, columns: np.ndarray, pairs: np.ndarray, gamma: float, like: np.ndarray) -> np.ndarray:
     """For each of `pairs`: a row, a column, and the accuracy wanted. Edges are given by their ends.
 
     Between stout triangles one longer rule nearly always does. Pieces with the same rule wait for each other, so that
-    the loops over them vectorise. The rest are left to `edge_mean`.
+    the loops over them vectorise, in the precision of `like`. The rest are left to `edge_mean`.
     """
     means, stack, work = np.zeros(len(pairs)), np.empty((160, 9)), np.empty((2, QUEUE + MOST_POINTS**2))
-    waiting, counts = np.zeros((2 * len(_RULES), 8, _LANES)), np.zeros(2 * len(_RULES), np.int64)
+    waiting, counts = np.zeros((2 * len(_RULES), 7, _LANES), like.dtype), np.zeros(2 * len(_RULES), np.int64)
+    owners, values = np.empty((len(counts), _LANES), np.uint32), np.empty(_RULES[-1] * _LANES, like.dtype)
+    unit = abs(rows[0, 2] - rows[0, 0]) + abs(rows[0, 3] - rows[0, 1])
     for pair in range(len(pairs)):
         i, e, accuracy = np.uint64(pairs[pair, 0]), np.uint64(pairs[pair, 1]), pairs[pair, 2]
         ends = (
@@ -51,15 +53,15 @@ def close_means(rows: np.ndarray, columns: np.ndarray, pairs: np.ndarray, gamma:
             continue
         kind = 2 * rule + is_joined
         for piece in range(1 + is_joined):
-            lane = counts[kind]
-            for k in range(6):
-                waiting[kind, k, lane] = second[k] if piece else first[k]
-            waiting[kind, 6, lane], counts[kind] = pair, (lane + 1) % _LANES
-            if lane + 1 == _LANES:
-                _integrate(waiting[kind], _LANES, kind, gamma, work[0], means)
+            row, lane, (x, y, ux, uy, vx, vy) = np.uint64(kind), np.uint64(counts[kind]), second if piece else first
+            waiting[row, 0, lane], waiting[row, 1, lane], waiting[row, 2, lane] = x / unit, y / unit, ux / unit
+            waiting[row, 3, lane], waiting[row, 4, lane], waiting[row, 5, lane] = uy / unit, vx / unit, vy / unit
+            owners[row, lane], counts[row] = pair, (counts[row] + 1) % _LANES
+            if not counts[row]:
+                _integrate(waiting[row], owners[row], kind, gamma, unit, values, means)
     for kind in range(len(counts)):
         if counts[kind]:
-            _integrate(waiting[kind], counts[kind], kind, gamma, work[0], means)
+            _integrate(waiting[kind], owners[kind, : counts[kind]], kind, gamma, unit, values, means)
     return means
 
 
@@ -93,27 +95,31 @@ def _rule(gain: float, accuracy: float) -> int:
 
 
 @compiled
-def _integrate(pieces: np.ndarray, count: int, kind: int, gamma: float, values: np.ndarray, means: np.ndarray) -> None:
+def _integrate(
+    pieces: np.ndarray, owners: np.ndarray, kind: int, gamma: float, unit: float, values: np.ndarray, means: np.ndarray
+) -> None:
     """Each piece has the differences z + s u − t v. Of an odd kind, u is 0."""
-    m, n = _RULES[kind // 2], 1 if kind % 2 else _RULES[kind // 2]
-    pieces[7] = 0
+    m, n, real = _RULES[kind // 2], 1 if kind % 2 else _RULES[kind // 2], values.dtype.type
+    lanes, pieces[6] = np.uint64(-(-len(owners) // LANES) * LANES), 0
     for p in range(n):
-        s = NODES[n, p]
+        s = real(NODES[n, p])
         for q in range(m):
-            t, first = NODES[m, q], np.uint64(q * _LANES)
-            for k in range(np.uint64(_LANES)):
-                x, y = (
-                    pieces[0, k] + s * pieces[2, k] - t * pieces[4, k],
-                    pieces[1, k] + s * pieces[3, k] - t * pieces[5, k],
-                )
+            t, first = real(NODES[m, q]), np.uint64(q) * lanes
+            for k in range(lanes):
+                x = pieces[0, k] + s * pieces[2, k] - t * pieces[4, k]
+                y = pieces[1, k] + s * pieces[3, k] - t * pieces[5, k]
                 values[first + k] = x * x + y * y
-        raise_to(values, m * _LANES, gamma / 2)
+        if isinstance(s, np.float32):
+            raise_singles(values, m * np.int64(lanes), gamma / 2, 0.0)
+        else:
+            raise_to(values, m * np.int64(lanes), gamma / 2)
         for q in range(m):
-            weight, first = WEIGHTS[n, p] * WEIGHTS[m, q] / (2 + gamma if kind % 2 else 1), np.uint64(q * _LANES)
-            for k in range(np.uint64(_LANES)):
-                pieces[7, k] += weight * values[first + k]
-    for k in range(count):
-        means[int(pieces[6, k])] += pieces[7, k]
+            weight, first = real(WEIGHTS[n, p] * WEIGHTS[m, q]), np.uint64(q) * lanes
+            for k in range(lanes):
+                pieces[6, k] += weight * values[first + k]
+    scale = unit**gamma / (2 + gamma if kind % 2 else 1)
+    for k, owner in enumerate(owners):
+        means[owner] += scale * pieces[6, k]
 
 
 @compiled

@@ -11,7 +11,7 @@ import numpy as np
 from nonlocalx.operators.compiled import MOST_POINTS, NODES, WEIGHTS, compiled, inlined
 
 
-@compiled
+@inlined
 def _kernel(z: float, beta: float, logarithmic: bool) -> float:
     log = math.log(z)
     if not logarithmic:
@@ -29,8 +29,7 @@ def _legendre(x: float, count: int, out: np.ndarray) -> None:
         before, value = value, ((2 * m + 1) * x * value - m * before) / (m + 1)
 
 
-@compiled
-def _singular_weights(beta: float, modes: int) -> np.ndarray:
+def singular_weights(beta: float, modes: int) -> np.ndarray:
     """The weights at Gauss nodes that integrate the overlap of so many modes times (t^β − 1) / β over (0, 1)."""
     n = 2 * max(modes, 2)
     weights, legendre = np.zeros(n), np.empty(n)
@@ -110,11 +109,11 @@ def interval_blocks(
     beta: float,
     logarithmic: bool,
     symmetric: bool,
+    singular: np.ndarray,
     tolerance: float,
     out: np.ndarray,
 ) -> None:
     """See `PowerKernel.blocks`."""
-    singular = _singular_weights(beta, modes)
     digits = -math.log(tolerance) + 7
     at = 0
     work, ahead, behind = np.empty((2, modes)), np.empty((modes, modes)), np.zeros((modes, modes))
@@ -136,10 +135,20 @@ def interval_blocks(
             at += width * (modes - 1)
 
 
-@compiled
 def uniform_blocks(count: int, modes: int, h: float, reach: float, beta: float) -> np.ndarray:
-    """The integrals of z^β / β over 0 < z < reach between a cell and the k-th to its left, for k < count."""
-    blocks, singular, work = np.empty((count, modes, modes)), _singular_weights(beta, modes), np.empty((2, modes))
-    for k in range(count):
+    """The integrals of z^β / β over 0 < z < reach between a cell and the k-th to its left, for k < count.
+
+    Nearly all have the same overlaps at the same Gauss points, so numpy will do, and numba need not start.
+    """
+    nodes, weights = np.append(NODES[-1], 1 + NODES[-1]), np.tile(WEIGHTS[-1], 2)
+    blocks, overlaps = (np.zeros((each, modes, modes)) for each in (count, len(nodes)))
+    singular, work, last = singular_weights(beta, modes), np.empty((2, modes)), int(min(reach / h, count))
+    for t, weight, overlap in zip(nodes, weights, overlaps, strict=True):
+        _add_overlap(h * t, h, h, h * weight / beta, work, overlap)
+        overlap *= h**beta
+    for first in range(2, last, 4096):
+        offsets = np.arange(first, min(first + 4096, last))
+        blocks[offsets] = np.tensordot((offsets[:, None] - 1 + nodes) ** beta, overlaps, 1)
+    for k in {min(each, count - 1) for each in (0, 1, last, last + 1)}:
         _pair_integrals((k - 1) * h, h, h, reach, beta, False, singular, 36.0, work, blocks[k])
     return blocks

@@ -8,7 +8,7 @@ import numpy as np
 
 from nonlocalx.operators.cells import Cells, thinness
 
-from .intervals import interval_blocks
+from .intervals import interval_blocks, singular_weights
 from .tetrahedra import tetrahedron_blocks
 from .triangles import triangle_blocks
 
@@ -72,13 +72,15 @@ class PowerKernel:
         out = np.empty(np.diff(starts)[pairs].prod(axis=1).sum() * cells.modes**2)
         if cells.dim == 1:
             ends = np.ascontiguousarray(corners[:, :, 0])
-            shape = (self.beta, self.logarithmic, not self.causal)
+            shape = (self.beta, self.logarithmic, not self.causal, singular_weights(self.beta, cells.modes))
             interval_blocks(ends, starts, pairs, cells.modes, *shape, tolerance, out)
+            out *= self.factor
         elif cells.dim == 3:
-            tetrahedron_blocks(cells, members, thinness(cells, members), starts, pairs, self.beta, tolerance, out)
+            tetrahedron_blocks(cells, members, starts, pairs, self.factor, self.beta, tolerance, out)
         else:
             # Across a thin hat the gradients cancel, and leave (height / length)^(1+β) of these integrals.
-            heights = (cells.heights / thinness(cells) ** (max(1 + self.beta, 0) / 2))[members]
-            triangle_blocks(corners, cells.edges[members], heights, starts, pairs, self.beta, tolerance, out)
-        out *= self.factor
+            heights = cells.heights[members] / thinness(cells, members) ** (max(1 + self.beta, 0) / 2)
+            triangle_blocks(
+                corners, cells.edges[members], heights, starts, pairs, self.factor, self.beta, tolerance, out
+            )
         return out

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nonlocalx.operators.cells import Cells
+from nonlocalx.operators.cells import Cells, thinness
 from nonlocalx.operators.compiled import compiled, inlined, raise_singles, raise_to
 
 from .faces import face_means
@@ -30,17 +30,17 @@ _USUAL_ACCURACY = 1e-3  # of a mean between faces, at that tolerance
 def tetrahedron_blocks(
     cells: Cells,
     members: np.ndarray,
-    thinness: np.ndarray,
     starts: np.ndarray,
     pairs: np.ndarray,
+    factor: float,
     beta: float,
     tolerance: float,
     out: np.ndarray,
 ) -> None:
-    """See `PowerKernel.blocks`. The greater a member's `thinness`, the more exact are its integrals."""
+    """See `PowerKernel.blocks`. The thinner a cell, the more exact are its integrals."""
     corners, volumes = cells.corners[members], cells.volumes[members]
     # A cell's share of the accuracy of a pair. The faces of a thin one cancel, less so if the kernel is singular.
-    shares = (tolerance / _USUAL_TOLERANCE) ** 0.5 / thinness ** (1.2 + min(beta + 2, 0) / 2)
+    shares = (tolerance / _USUAL_TOLERANCE) ** 0.5 / thinness(cells, members) ** (1.2 + min(beta + 2, 0) / 2)
     reaches, accuracies = np.clip(_USUAL_REACH / shares**0.25, *_REACHES), _USUAL_ACCURACY**0.5 * shares
     areas = np.ascontiguousarray(cells.slopes[:, members, 0].transpose(1, 2, 0)) * (3 * volumes[:, None, None])
     faces = cells.faces[members]
@@ -51,13 +51,13 @@ def tetrahedron_blocks(
         origin, unit = corners[a].min(axis=(0, 1)), 2.0 ** math.frexp(volumes[a].max() ** (1 / 3))[1]
         real = np.float32 if min(shares[a].min(), shares[b].min()) > _SINGLE_SHARE else np.float64
         rows, columns = (_described(corners[k], volumes[k], reaches[k], origin, unit).astype(real) for k in (a, b))
-        close = _expand(rows, columns, beta, unit ** (6 + beta), block)
+        close = _expand(rows, columns, beta, factor * unit ** (6 + beta), block)
         at += block.size
         if len(close):
             close += [a.start, b.start]
             table, needed, wanted, numbers = _face_pairs(corners, faces, accuracies, close, a.start, a.stop, places)
             means = face_means(table, needed, wanted, beta + 2)
-            _sum_faces(means, numbers, areas, close, a.start, b.start, beta, block)
+            _sum_faces(means, numbers, areas, close, a.start, b.start, -factor / (beta * (beta + 3)), block)
 
 
 @compiled
@@ -243,7 +243,7 @@ def _sum_faces(
     close: np.ndarray,
     row: int,
     column: int,
-    beta: float,
+    factor: float,
     block: np.ndarray,
 ) -> None:
     for at in range(len(close)):
@@ -252,4 +252,4 @@ def _sum_faces(
             for n in range(4):
                 dot = areas[i, k, 0] * areas[j, n, 0] + areas[i, k, 1] * areas[j, n, 1]
                 value += (dot + areas[i, k, 2] * areas[j, n, 2]) * means[numbers[at, k, n]]
-        block[i - row, j - column] = -value / (beta * (beta + 3))
+        block[i - row, j - column] = factor * value

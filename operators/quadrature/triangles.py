@@ -20,6 +20,7 @@ def triangle_blocks(
     heights: np.ndarray,
     starts: np.ndarray,
     pairs: np.ndarray,
+    factor: float,
     beta: float,
     tolerance: float,
     out: np.ndarray,
@@ -32,8 +33,9 @@ def triangle_blocks(
     else:
         points = 5
     table, first, places, sides = group_edges(corners, edges - edges.min(), heights, starts)
-    _blocks(table, first, places, sides, starts, pairs, beta + 2, points, tolerance, out)
-    out *= -1 / (beta * (beta + 2) ** 2)
+    _blocks(
+        table, first, places, sides, starts, pairs, -factor / (beta * (beta + 2) ** 2), beta + 2, points, tolerance, out
+    )
 
 
 @compiled
@@ -77,6 +79,7 @@ def _blocks(
     sides: np.ndarray,
     starts: np.ndarray,
     pairs: np.ndarray,
+    factor: float,
     gamma: float,
     points: int,
     tolerance: float,
@@ -89,13 +92,15 @@ def _blocks(
     for pair in range(len(pairs)):
         row, column = pairs[pair]
         rows, columns = table[first[row] : first[row + 1]], table[first[column] : first[column + 1]]
-        if _noise(rows, columns, gamma) < tolerance:
-            _gauss_means(rows, columns, gamma, points, singles, means)
-        else:
-            _gauss_means(rows, columns, gamma, points, doubles, means)
         is_diagonal = len(columns) >= len(rows) and (columns[: len(rows), :4] == rows[:, :4]).all()
         count = _too_close(rows, columns, is_diagonal, points, tolerance, close)
-        for k, mean in enumerate(close_means(rows, columns, close[:count], gamma)):
+        if _noise(rows, columns, gamma) < tolerance:
+            _gauss_means(rows, columns, gamma, points, singles, means)
+            redone = close_means(rows, columns, close[:count], gamma, singles)
+        else:
+            _gauss_means(rows, columns, gamma, points, doubles, means)
+            redone = close_means(rows, columns, close[:count], gamma, doubles)
+        for k, mean in enumerate(redone):
             i, e = int(close[k, 0]), int(close[k, 1])
             means[i, e] = mean
             if is_diagonal and e < len(rows):
@@ -111,7 +116,7 @@ def _blocks(
                 for k in range(3):
                     edge = np.uint64(places[j, k])  # unsigned, so that numba does not test it for wrapping round
                     value += sides[j, k, 0] * along_x[edge] + sides[j, k, 1] * along_y[edge]
-                out[at] = value
+                out[at] = factor * value
                 at += 1
 
 
