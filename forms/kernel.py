@@ -131,7 +131,8 @@ double load(int cells, void **a) {
 def kernel(parts: Sequence[Expr], x: Expr, g: Expr | None, **sizes: int) -> tuple[str, list[Expr]] | None:
     """The source for these scalar expressions, and the numbers that it takes; None if they hold more than formulas.
 
-    g stands for ∇w. The last part is a density. With the `rank` 0, 1 or 2 the others are those of f in f v, f·∇v or f ∇u·∇v.
+    The last part is a density. With the `rank` 0, 1 or 2 the others are those of f in f v, f·∇v or f ∇u·∇v.
+    The vector `g` stands for the gradient of a function w.
     """
     names = {each: f"x[{j}][n]" for j, each in enumerate(x)}
     names |= {} if g is None else {each: f"g[{j}][n]" for j, each in enumerate(g)}

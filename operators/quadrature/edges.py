@@ -110,9 +110,9 @@ def _integrate(
                 y = pieces[1, k] + s * pieces[3, k] - t * pieces[5, k]
                 values[first + k] = x * x + y * y
         if isinstance(s, np.float32):
-            raise_singles(values, m * np.int64(lanes), gamma / 2, 0.0)
+            raise_singles(values, m * int(lanes), gamma / 2, 0.0)
         else:
-            raise_to(values, m * np.int64(lanes), gamma / 2)
+            raise_to(values, m * int(lanes), gamma / 2)
         for q in range(m):
             weight, first = real(WEIGHTS[n, p] * WEIGHTS[m, q]), np.uint64(q) * lanes
             for k in range(lanes):
