@@ -18,7 +18,9 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 
 LINEAR = {"ksp_type": "cg", "pc_type": "hypre", "ksp_rtol": 1e-2}
-NEWTON = {"snes_linesearch_type": "cp", "snes_rtol": 1e-9, "snes_ksp_ew": True, "snes_error_if_not_converged": True}
+COARSENING = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}  # quicker than the defaults
+LINEAR |= {f"pc_hypre_boomeramg_{key}": value for key, value in COARSENING.items()}
+NEWTON = {"snes_linesearch_type": "cp", "snes_rtol": 1e-8, "snes_error_if_not_converged": True}
 
 
 def solved(domain, p, source):

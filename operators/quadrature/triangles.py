@@ -7,11 +7,11 @@ vectorises; the pairs that are too close for it are done again.
 
 import numpy as np
 
-from nonlocalx.operators.compiled import NODES, SINGLE, WEIGHTS, compiled, raise_singles, raise_to
+from nonlocalx.operators.compiled import NODES, SINGLE, WEIGHTS, compiled, inlined, raise_singles, raise_to
 
 from .edges import close_means
 
-_NOISE = 3
+_NOISE, _STOUT = 3, 1.4  # of single precision, in its units of rounding; and the `_aspect` up to which that holds
 
 
 def triangle_blocks(
@@ -125,7 +125,17 @@ def _noise(rows: np.ndarray, columns: np.ndarray, gamma: float) -> float:
     """About what single precision would cost in the energy norm, as calibrated against double precision."""
     width = max(np.ptp(rows[:, 0:3:2]), np.ptp(rows[:, 1:4:2]))
     span = 2 * width / min(rows[:, 4].min(), columns[:, 4].min())
-    return _NOISE * SINGLE * span ** max(gamma, 1) / (gamma * (2 - gamma))
+    aspect = max(_aspect(rows), _aspect(columns), _STOUT) / _STOUT
+    return _NOISE * SINGLE * span ** max(gamma, 1) * aspect ** min(1 + gamma, 2) / (gamma * (2 - gamma))
+
+
+@inlined
+def _aspect(edges: np.ndarray) -> float:
+    """About the mean of the edges' lengths over their triangles' heights."""
+    total = 0.0
+    for e in range(len(edges)):
+        total += ((edges[e, 2] - edges[e, 0]) ** 2 + (edges[e, 3] - edges[e, 1]) ** 2) / edges[e, 4] ** 2
+    return (total / len(edges)) ** 0.5
 
 
 @compiled

@@ -111,7 +111,9 @@ class AdaptiveSteps:
                 shortest = max(shortest, _SHORTEST * _INSTANT * self._span)
             failures = 0 if is_taken else failures + 1
             state.rejected_steps += not is_taken
-            if failures == 1 and state.order and step.length < _INSTANT * self._span:  # u may jump here
+            if failures and step.length > _INSTANT * self._span:  # u may jump here, which takes a step of an instant
+                state.next_step = max(state.next_step, _INSTANT * self._span / 2)
+            if failures and state.order and step.length < _INSTANT * self._span:
                 state.next_step = step.length
                 state.forget_past()
             elif failures == _PATIENCE:

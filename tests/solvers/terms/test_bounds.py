@@ -221,10 +221,11 @@ def test_u_lifts_off_from_zero_within_a_step(steps):
     assert nx.solve(equation, line(4), nx.Time(end=1, **steps))(0.5) == pytest.approx(0.125, abs=2e-4)
 
 
-def test_an_obstacle_that_jumps_from_node_to_node():
+@pytest.mark.parametrize(("cells", "tolerance"), [(10, 1e-3), (13, 5e-4), (20, 1e-4)])
+def test_an_obstacle_that_jumps_from_node_to_node(cells, tolerance):
     equation = nx.NonlocalPLaplace(p=2, lower="where(abs(x - 0.31 - 0.4*t) < 0.1, 0.3, -1)")
     adaptive, fixed = (
-        nx.solve(equation, line(10), nx.Time(end=0.4, **each)) for each in ({"tolerance": 1e-3}, {"steps": 400})
+        nx.solve(equation, line(cells), nx.Time(end=0.4, **each)) for each in ({"tolerance": tolerance}, {"steps": 400})
     )
     assert adaptive.distance(fixed, "max") < 2e-3
 
