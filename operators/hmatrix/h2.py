@@ -22,6 +22,7 @@ from .near_field import NearField
 from .thin import require_accurate, require_no_slivers, require_small_near_field
 
 _MOST_DENSE_CELLS = 400
+_STOUT_SQUARES = 5  # of their longest sides, over their areas: triangles are stretched if they have more
 _LEAST_TOLERANCE_3D = 1e-8  # on tetrahedra each further digit doubles the time
 
 type Partition = Callable[[ClusterTree, int], tuple[np.ndarray, np.ndarray]]
@@ -140,7 +141,8 @@ def _expansion_order(cells: Cells, kernel: GradientKernel, tolerance: float) -> 
         return min(max(math.ceil(1.65 * digits + kernel.beta / 2 - 0.5), 4), 12)
     spread = (volume * greatest(comm, 1 / cells.volumes)) ** (1 / cells.dim)
     digits = -math.log10(tolerance) + max(kernel.beta + cells.dim - 1, 0) * min(math.log10(spread), 6) / 2
-    digits += (1 + kernel.beta / 2) * math.log10(greatest(comm, thin))
+    usual = total(comm, cells.lengths @ cells.lengths) / volume / _STOUT_SQUARES if cells.dim == 2 else 1
+    digits += (1 + kernel.beta / 2) * math.log10(max(greatest(comm, thin), usual))
     order = math.ceil(1.65 * digits - 0.3)
     if cells.dim == 1:
         order += 4

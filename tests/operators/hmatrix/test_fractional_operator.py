@@ -138,7 +138,7 @@ MESHES = {
     "graded disc": lambda: nx.meshes.disc(0.36, grading=3),
     "graded l-shape": lambda: nx.meshes.l_shape(0.27, grading=2),
     "thin cells": lambda: nx.meshes.rectangle(SQUARE, 22, grading=3),
-    "long cells": lambda: nx.meshes.rectangle([[0, 100], [0, 1]], [40, 10]),
+    "long cells": lambda: nx.meshes.rectangle([[0, 30], [0, 1]], [40, 16]),
     "holed and split": holed_and_split,
 }
 
