@@ -3,7 +3,8 @@
 import numpy as np
 from measuring import measure
 
-SIZES, RANKS = (0.01, 0.005, 0.0025), (1, 2, 4, 8, 16)
+SIZES, RANKS = (0.01, 0.005), (1, 2, 4, 8, 16)
+LARGE = (8, 0.0025), (16, 0.0025)
 FITTED = "megabytes", "cells", "product kilobytes", "preconditioner kilobytes"
 
 
@@ -18,7 +19,8 @@ def fitted(runs, key):
 
 
 def ranks():
-    runs = [(count, measure("counts.py", size, ranks=count)) for size in SIZES for count in RANKS]
+    settings = *((count, size) for size in SIZES for count in RANKS), *LARGE
+    runs = [(count, measure("counts.py", size, ranks=count)) for count, size in settings]
     for count, run in runs:
         sent = (
             f"{each}: {run[f'{each} messages']:.0f} messages in {run[f'{each} exchanges']:.0f} exchanges, "

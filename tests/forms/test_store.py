@@ -22,6 +22,7 @@ def integral(_=None):
     return float(run(python("-c", SCRIPT), XDG_CACHE_HOME=str(Path("cache").resolve())).stdout)
 
 
+@pytest.mark.slow
 def test_runs_that_compile_at_once_and_a_cache_that_loses_files():
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(integral, range(2))) == [2, 2]

@@ -212,6 +212,7 @@ def test_two_runs_cannot_share_a_folder():
         kill(process)
 
 
+@pytest.mark.slow
 def test_a_stale_lock_and_two_runs_that_compile_at_once():
     cache, command = {"XDG_CACHE_HOME": str(Path("cache").resolve())}, ("solve", write(TORSION), "--no-plots")
     both = [subprocess.Popen(python("-m", "nonlocalx", *command), env=os.environ | cache) for _ in range(2)]

@@ -254,6 +254,7 @@ def test_too_little_memory_keeps_the_best_result(tmp_path, monkeypatch):
     assert (tmp_path / "mesh.png").exists() and (tmp_path / "refinement.png").exists()
 
 
+@pytest.mark.slow
 def test_a_solution_without_finite_energy_fails_clearly():
     equation = nx.NonlocalPLaplace(p=2, boundary={"top": {"value": 1}})
     with pytest.raises(nx.SolveError, match="no finite energy"):

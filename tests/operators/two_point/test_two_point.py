@@ -94,6 +94,7 @@ def test_the_extreme_powers_are_homogeneous(p):
 
 
 @pytest.mark.parametrize("steps", [50, 400])
+@pytest.mark.slow
 def test_fixed_steps_go_on_after_the_solution_has_died_out(steps):
     equation = nx.FractionalHeat(s=0.5, p=1.2, initial="1 - x^2")
     assert nx.solve(equation, meshes.interval([-1, 1], 40), nx.Time(end=2, steps=steps)).summary["l2_norm"] < 1e-12

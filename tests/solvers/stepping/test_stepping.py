@@ -11,6 +11,7 @@ LINE = [0, 1]
 
 
 @pytest.mark.parametrize("scheme", ["backward-euler", "crank-nicolson", "sdirk2"])
+@pytest.mark.slow
 def test_the_error_follows_the_tolerance(scheme):
     """Degree 2 holds this solution exactly, so all the error is in time."""
     equation = nx.Pseudoparabolic(a=0.1, b=0.1, exact="x*(1 - x)*(2 + sin(8*t))", source="manufactured")

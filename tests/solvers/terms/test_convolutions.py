@@ -123,6 +123,7 @@ def test_with_a_bound():
     assert nx.solve(equation, line(100)).summary["integral"] == pytest.approx(2 * 2**0.5 - 2, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_branch_finds_where_competition_makes_a_pattern():
     """The two waves with the number 3π set in first, and together; their growth rate is −0.001 (3π)² − λ sinc(3/2)."""
 
