@@ -50,10 +50,14 @@ def two_ranks(*command, repeat=None):
     )
 
 
+def releases():
+    """The environments that run this checkout, and that of `--release` if there is one."""
+    return [ONE_THREAD, *([ONE_THREAD | {"PYTHONPATH": OPTIONS.release}] if OPTIONS.release else [])]
+
+
 def beside_release(*command, repeat=None):
     """Our fastest run, and a table's cell for that of `--release`, with which it has taken turns."""
-    sides = [ONE_THREAD, *([ONE_THREAD | {"PYTHONPATH": OPTIONS.release}] if OPTIONS.release else [])]
-    run, *others = (runs[0] for runs in in_turns(*((command, {"env": env}) for env in sides), repeat=repeat))
+    run, *others = (runs[0] for runs in in_turns(*((command, {"env": env}) for env in releases()), repeat=repeat))
     return run, "".join(f"the release {cost(each)}: **{each['seconds'] / run['seconds']:.2f}×**" for each in others)
 
 

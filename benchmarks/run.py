@@ -3,7 +3,7 @@
     ./run benchmark [NAME ...] [--peer PYTHON] [--energies PYTHON FOLDER] [--release FOLDER] [--repeat N]
 
 Each measurement is a process of its own, with one thread for each rank. It solves a small problem first, so that
-nothing is compiled while the clock runs. Only `starts` times whole commands.
+nothing is compiled while the clock runs. Only `dune` and `starts` time whole commands.
 """
 
 import argparse
@@ -23,7 +23,7 @@ BENCHMARKS = {
         *(fractional.interval, fractional.disc, fractional.product, fractional.million, fractional.ball),
         *(fractional.spectral, fractional.accuracy, fractional.terms, fractional.bounds, fractional.family),
         *(relatives.regional, relatives.skewed, relatives.two_point, relatives.power, relatives.convolutions),
-        *(p_laplace.p_laplace, p_laplace.unstructured, ranks.ranks, commands.starts),
+        *(p_laplace.p_laplace, p_laplace.unstructured, ranks.ranks, commands.dune, commands.starts),
     )
 }
 

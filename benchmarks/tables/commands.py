@@ -6,14 +6,23 @@ import sys
 import tempfile
 import time
 
-from measuring import HERE, ONE_THREAD, OPTIONS
+from measuring import HERE, ONE_THREAD, OPTIONS, releases
 
 
 def whole(*words, env):
     """The seconds that a Python command takes, on the clock and on the processors."""
     start, before = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    subprocess.run([sys.executable, "-m", *map(str, words)], env=env, stdout=subprocess.DEVNULL, check=True)
+    subprocess.run([sys.executable, "-P", "-m", *map(str, words)], env=env, stdout=subprocess.DEVNULL, check=True)
     return time.perf_counter() - start, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+
+
+def dune():
+    with tempfile.TemporaryDirectory() as folder:
+        words = "nonlocalx", "solve", HERE.parent / "cases/dune.toml", "--out", f"{folder}/out", "--overwrite"
+        turns = [[whole(*words, env=env)[0] for env in releases()] for _ in range(3 * OPTIONS.repeat)]
+    ours, *others = map(min, zip(*turns, strict=True))
+    beside = "".join(f"the release {each:.2f} s: **{each / ours:.2f}×**" for each in others)
+    yield "`nonlocalx solve cases/dune.toml`, with pictures", f"{ours:.2f} s", beside
 
 
 def starts():
@@ -26,7 +35,7 @@ def starts():
 
         seconds, busy = whole("nonlocalx.cli.warming", env=env)
         yield "Filling empty caches, as the set-up does", f"{seconds:.0f} s", f"{busy:.0f} s of processor time"
-        for name in ("fractional-disc", "dune", "sandpile"):
+        for name in ("fractional-disc", "sandpile"):
             first, _ = solve(name)
             seconds, busy = min(solve(name) for _ in range(OPTIONS.repeat))
             yield (

@@ -46,7 +46,9 @@ class ClusterTree:
             labels = np.concatenate(comm.alltoall([labels[each] for each in takers]))
         self._top = len(self.parent)
         self._grow(MPI.COMM_SELF, cells, labels, _LEAF[self.dim])
-        self.cells, self.order = cells, np.argsort(self.start[labels], kind="stable")
+        # Samples are drawn from a whole mesh by their places in `order`, which so must not depend on the ranks.
+        ties = () if isinstance(cells, Part) else cells.corners.sum(axis=1).T
+        self.cells, self.order = cells, np.lexsort((*ties, self.start[labels]))
         self.index = np.arange(len(self.parent))
         self.owner = np.append(self.owner, np.full(len(self.parent) - self._top, comm.rank))
         self.children = np.bincount(self.parent[1:], minlength=len(self.parent))
