@@ -10,6 +10,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+ONE_THREAD["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"  # or Open MPI refuses more ranks than cores
 OPTIONS = argparse.Namespace()
 """Those of run.py, which fills them in."""
 
