@@ -22,7 +22,6 @@ _GAMG = {
     "pc_gamg_reuse_interpolation": True,
     "pc_gamg_threshold": 0.02,  # so that aggregates follow the strong direction of stretched cells
     "pc_gamg_threshold_scale": 0.5,
-    "pc_gamg_low_memory_threshold_filter": True,
     "pc_gamg_esteig_ksp_max_it": 5,
     "pc_gamg_coarse_eq_limit": 1000,
     "mg_levels_ksp_type": "richardson",
