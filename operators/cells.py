@@ -24,6 +24,13 @@ _OTHERS = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]])  # the face opp
 _STOUT = {2: 10, 3: 2.5}  # the tolerances of the integrals and of the far field are calibrated up to this aspect ratio
 
 
+def rows_of(array: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+    """`array[chosen]`. For short rows and a list of their numbers, `take` is several times as quick."""
+    if isinstance(chosen, slice) or chosen.dtype == bool:
+        return array[chosen]
+    return array.take(chosen, axis=0)
+
+
 @dataclass
 class Simplices:
     """Some cells or facets, with their corners' unknowns. A point has the volume 1."""
@@ -33,7 +40,7 @@ class Simplices:
     volumes: np.ndarray
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Simplices":
-        return Simplices(self.corners[chosen], self.dofs[chosen], self.volumes[chosen])
+        return Simplices(*(rows_of(each, chosen) for each in (self.corners, self.dofs, self.volumes)))
 
 
 class Cells:

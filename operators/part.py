@@ -11,7 +11,7 @@ from nonlocalx.core.parallel import failing_together, joined
 from nonlocalx.meshes.periodic import open_facets
 from nonlocalx.meshes.sides import boundary_facets
 
-from .cells import Cells
+from .cells import Cells, rows_of
 from .halo import Halo
 
 _FIXED, _OUTER = np.uint8(1), np.uint8(2)
@@ -25,7 +25,7 @@ class Parcel(NamedTuple):
     marks: np.ndarray
 
     def rows(self, chosen: np.ndarray | slice) -> "Parcel":
-        return Parcel(*(each[chosen] for each in self))
+        return Parcel(*(rows_of(each, chosen) for each in self))
 
     @classmethod
     def of(cls, parcels: Sequence["Parcel"]) -> "Parcel":

@@ -25,7 +25,7 @@ from .fractional import FractionalLaplacian
 from .nonlocal_operator import Discrete, NonlocalOperator
 from .part import cells_of
 from .radial.operator import RadialOperator
-from .shell import Product, part_matrix
+from .shell import Product, on_first_rank, part_matrix, shell_matrix
 
 if TYPE_CHECKING:
     from .hmatrix.h2 import H2Matrix
@@ -55,16 +55,23 @@ class RegionalOperator(NonlocalOperator):
     whole: FractionalLaplacian | RadialOperator
 
     def on(self, V: fem.FunctionSpace, fixed: np.ndarray) -> Discrete:
+        from .fft.regional import regional_product
         from .inverses.radial import SymbolInverse, rough_diagonal
+        from .quadrature.power_kernel import power_kernel
 
         require_space(V, "the regional operator", ("interval", "triangle"), degrees=(1,))
         cells, whole = cells_of(V, fixed), self.whole
         if anywhere(cells.comm, cells.fixed.any()):
             require_traces(whole.singularity(cells.dim), cells.dim, 2)
-        (h2, kernel), symbol = whole.compressed(cells), whole.smooth_symbol(cells.dim)
-        product, part = _product(h2, kernel, _BOUND * whole.tolerance), h2.cells
-        mat = part_matrix(part, product, lambda: _own_masses(h2) * rough_diagonal(part, symbol) / part.masses)
-        return Discrete(mat, symbol, lambda: SymbolInverse(V, symbol, fixed), reach=kernel.horizon)
+        symbol, reach = whole.smooth_symbol(cells.dim), math.inf
+        if cells.is_uniform and isinstance(whole, FractionalLaplacian):
+            product = on_first_rank(cells, lambda: regional_product(cells, power_kernel(whole.s, 1)))
+            mat = shell_matrix(cells, product, lambda: rough_diagonal(cells, symbol))
+        else:
+            h2, kernel = whole.compressed(cells)
+            product, part, reach = _product(h2, kernel, _BOUND * whole.tolerance), h2.cells, kernel.horizon
+            mat = part_matrix(part, product, lambda: _own_masses(h2) * rough_diagonal(part, symbol) / part.masses)
+        return Discrete(mat, symbol, lambda: SymbolInverse(V, symbol, fixed), reach=reach)
 
 
 def _own_masses(h2: "H2Matrix") -> np.ndarray:
@@ -121,7 +128,8 @@ def _near_field(h2: "H2Matrix", kernel: "GradientKernel", accuracy: float) -> sp
     from .quadrature.pairs import pieces
 
     (facets, owners, normals), cells, tree = h2.cells.boundary, h2.cells, h2.tree
-    near = np.unique(np.vstack([h2.near, h2.near[:, ::-1]]), axis=0)
+    near = np.vstack([h2.near, h2.near[:, ::-1]])
+    near = np.unique(near[np.isin(near[:, 0], tree.leaf_of(owners))], axis=0)
     first, last = (np.searchsorted(near[:, 0], tree.leaf_of(owners), side) for side in ("left", "right"))
     boxes = near[ranges(first, last - first), 1]
     facet, cell = (

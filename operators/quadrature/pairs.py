@@ -73,12 +73,12 @@ class Pieces:
 def pieces(first: Simplices, second: Simplices, accuracy: float, horizon: float = math.inf) -> Iterator[Pieces]:
     """For each of the first simplices with the second that has the same place. Each rule errs by `accuracy` at most."""
     a, b = first.dofs.shape[1], second.dofs.shape[1]
-    is_same = first.dofs[:, :, None] == second.dofs[:, None, :]
-    counts = is_same.sum(axis=(1, 2))
+    is_same = np.array([[i == j for j in second.dofs.T] for i in first.dofs.T])
+    counts, marks = is_same.sum(axis=(0, 1)), (is_same.any(axis=1).T, is_same.any(axis=0).T)
     volumes = first.volumes * second.volumes * math.factorial(a - 1) * math.factorial(b - 1)
     for shared in np.unique(counts).tolist():
         pairs = np.flatnonzero(counts == shared)
-        sides = _shared_first(first[pairs], is_same[pairs].any(2)), _shared_first(second[pairs], is_same[pairs].any(1))
+        sides = _shared_first(first[pairs], marks[0][pairs]), _shared_first(second[pairs], marks[1][pairs])
         dofs, corners = (np.concatenate(each, axis=1) for each in zip(*sides, strict=True))
         centres = corners[:, : max(shared, 1)].mean(axis=1).T[:, :, None]
         for dealt in itertools.product((True, False), repeat=shared):
@@ -86,17 +86,19 @@ def pieces(first: Simplices, second: Simplices, accuracy: float, horizon: float 
             other = [a + k for k in range(b) if k >= shared or not dealt[k]]
             if own and other:
                 measure = math.prod(math.factorial(max(n - 1, 0)) for n in (len(own), len(other), shared))
-                faces = corners[:, own + other]
+                faces, ends = corners.take(own + other, axis=1), dofs.take(own + other, axis=1)
                 for chosen, differences, weights, spacing in _rules(faces, len(own), accuracy, horizon):
-                    flat = faces[chosen].transpose(2, 0, 1)
+                    flat = faces.take(chosen, axis=0).transpose(2, 0, 1)
                     x, z = flat @ np.maximum(differences, 0), (flat[:, :, :1] - flat) @ differences
                     weights = np.outer(volumes[pairs[chosen]] / measure, weights)
-                    numbers, centre = dofs[chosen][:, own + other], centres[:, chosen]
+                    numbers, centre = ends.take(chosen, axis=0), centres[:, chosen]
                     yield Pieces(pairs[chosen], numbers, differences, x, z, centre, weights, spacing, shared)
 
 
 def _shared_first(simplices: Simplices, is_shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The unknowns and the corners, with the shared ones in front and in an order that both sides agree on."""
+    if not is_shared.any():
+        return simplices.dofs, simplices.corners
     order = np.argsort(np.where(is_shared, simplices.dofs, 2**62 + simplices.dofs.astype(np.int64)), axis=1)
     return np.take_along_axis(simplices.dofs, order, 1), np.take_along_axis(simplices.corners, order[:, :, None], 1)
 

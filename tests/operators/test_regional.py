@@ -56,6 +56,18 @@ def test_the_gradient_form_agrees_with_the_pair_quadrature(mesh, error):
     assert abs(A - A.T).max() < 1e-9 * A.max()
 
 
+@pytest.mark.parametrize(("s", "cells"), [(0.05, 64), (0.48, 1), (0.5, 37), (0.53, 2), (0.95, 90)])
+def test_a_uniform_interval_agrees_with_one_that_is_nearly_so(s, cells):
+    A, B = (
+        entries(nx.operators.fractional_laplacian(V, s, definition="regional", bcs=[], tolerance=1e-10))
+        for V in (space(meshes.interval([2, 7], cells, grading=grading)) for grading in (1, 1 + 1e-9))
+    )
+    assert abs(A - B).max() < 1e-7 * A.max()
+    x = space(meshes.interval([2, 7], cells)).tabulate_dof_coordinates()[:, 0]
+    c = s * 4**s * math.gamma(0.5 + s) / math.sqrt(math.pi) / math.gamma(1 - s)
+    assert x @ A @ x == pytest.approx(c * 5 ** (3 - 2 * s) / (2 - 2 * s) / (3 - 2 * s), rel=1e-11)
+
+
 def test_the_matrix_takes_a_value_on_one_side():
     V = space(meshes.interval([0, 1], 20))
     left = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
