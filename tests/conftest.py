@@ -8,7 +8,7 @@ import pytest
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Open MPI refuses root, as in a container, and more ranks than cores; and it complains if TCP has no interface.
 os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1", OMPI_MCA_btl="self,sm")
-os.environ["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
+os.environ.update(PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe")
 
 
 @pytest.fixture(autouse=True)
