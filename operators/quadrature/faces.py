@@ -13,12 +13,12 @@ import math
 import basix
 import numpy as np
 
-from nonlocalx.operators.compiled import compiled, inlined, raise_and_lower, raise_singles
+from nonlocalx.operators.compiled import LANES, compiled, inlined, raise_and_lower, raise_singles
 
 type _Point = tuple[float, float, float]
 type _Simplex = tuple[_Point, _Point, _Point]  # an edge or a point repeats its first vertex
 
-_LANES = 32  # so many pieces are integrated together
+_LANES = 64  # so many pieces are integrated together
 _TILE = 64  # and so many get their rules together
 _STACK = 2**14  # pieces: each halving of a tile leaves at most two more tiles
 _FIELDS = 16  # of a waiting piece: the offset between its simplices, two sides of each, and its weight
@@ -142,17 +142,13 @@ def _integrate(
     work: np.ndarray,
     means: np.ndarray,
 ) -> None:
-    low, count, L, real = (
-        _STARTS[second],
-        _STARTS[second + 1] - _STARTS[second],
-        np.uint64(len(pieces)),
-        work.dtype.type,
-    )
+    low, count, real = _STARTS[second], _STARTS[second + 1] - _STARTS[second], work.dtype.type
+    L = np.uint64(-(-len(owners) // LANES) * LANES)
     fields, sums, values = work[3, : _FIELDS * _LANES].reshape(_FIELDS, _LANES), work[4], work[5]
-    for k in range(_LANES):
+    for k in range(L):
         sums[k] = 0
         for field in range(_FIELDS):
-            fields[field, k] = pieces[np.uint64(min(k, len(owners) - 1)), field]
+            fields[field, k] = pieces[np.uint64(min(int(k), len(owners) - 1)), field]
     for q in range(count):
         u, v, at = real(_POINTS[low + q, 0]), real(_POINTS[low + q, 1]), np.uint64(q) * L
         for axis in range(3):
@@ -169,9 +165,9 @@ def _integrate(
                 x, y, z = fields[0, k] + work[0, at + k], fields[1, k] + work[1, at + k], fields[2, k] + work[2, at + k]
                 values[at + k] = x * x + y * y + z * z
         if isinstance(s, np.float32):
-            raise_singles(values, count * _LANES, gamma / 2, offset)
+            raise_singles(values, count * int(L), gamma / 2, offset)
         else:
-            raise_and_lower(values, count * _LANES, gamma / 2, offset)
+            raise_and_lower(values, count * int(L), gamma / 2, offset)
         for q in range(count):
             weight, at = real(_POINTS[p, 2] * _POINTS[low + q, 2]), np.uint64(q) * L
             for k in range(L):

@@ -43,7 +43,10 @@ def tetrahedron_blocks(
     shares = (tolerance / _USUAL_TOLERANCE) ** 0.5 / thinness(cells, members) ** (1.2 + min(beta + 2, 0) / 2)
     reaches, accuracies = np.clip(_USUAL_REACH / shares**0.25, *_REACHES), _USUAL_ACCURACY**0.5 * shares
     areas = np.ascontiguousarray(cells.slopes[:, members, 0].transpose(1, 2, 0)) * (3 * volumes[:, None, None])
-    faces = cells.faces[members]
+    faces, sides = cells.faces[members], corners[:, 1:] - corners[:, :1]
+    marks = np.column_stack(
+        [accuracies, np.sqrt(np.einsum("cki,cki->c", sides, sides) / 3), corners[:, 0] + sides[:, 2] / 2]
+    )
     places, at = np.empty(faces.max() + 1, np.int32), 0
     for row, column in pairs:
         a, b = (slice(starts[group], starts[group + 1]) for group in (row, column))
@@ -55,7 +58,7 @@ def tetrahedron_blocks(
         at += block.size
         if len(close):
             close += [a.start, b.start]
-            table, needed, wanted, numbers = _face_pairs(corners, faces, accuracies, close, a.start, a.stop, places)
+            table, needed, wanted, numbers = _face_pairs(corners, faces, marks, close, a.start, a.stop, places)
             means = face_means(table, needed, wanted, beta + 2)
             _sum_faces(means, numbers, areas, close, a.start, b.start, -factor / (beta * (beta + 3)), block)
 
@@ -181,7 +184,7 @@ def _moments(cell: tuple[float, ...], x: float, y: float, z: float, factors: tup
 def _face_pairs(
     corners: np.ndarray,
     faces: np.ndarray,
-    accuracies: np.ndarray,
+    marks: np.ndarray,
     close: np.ndarray,
     start: int,
     stop: int,
@@ -189,7 +192,8 @@ def _face_pairs(
 ) -> tuple[np.ndarray, ...]:
     """List each face and each pair of faces of the `close` cells once. The first cells are from `start` to `stop`.
 
-    Returns the faces' corners, the pairs, their accuracies, and the numbers of the 16 pairs of each two cells.
+    `marks` has each cell's share of the accuracy, its size and its place. Returns the faces' corners, the pairs,
+    their accuracies, and the numbers of the 16 pairs of each two cells.
     """
     cells = np.concatenate((np.arange(start, stop), close[:, 1]))
     for cell in cells:
@@ -210,7 +214,7 @@ def _face_pairs(
     pairs, wanted, count = np.empty((numbers.size + 1, 2), np.int32), np.full(numbers.size, 1e9), 0
     for at in range(len(close)):
         i, j = np.uint64(close[at, 0]), np.uint64(close[at, 1])
-        accuracy = accuracies[i] * accuracies[j] * _cancellation(corners, i, j)
+        accuracy = marks[i, 0] * marks[j, 0] * _cancellation(marks, i, j)
         for n in range(4):
             other = np.uint32(places[np.uint64(faces[j, n])])
             for k in range(4):  # without a branch, which the processor could not foresee
@@ -224,15 +228,10 @@ def _face_pairs(
 
 
 @inlined
-def _cancellation(corners: np.ndarray, i: np.uint64, j: np.uint64) -> float:
+def _cancellation(marks: np.ndarray, i: np.uint64, j: np.uint64) -> float:
     """About what share of its terms the sum over the faces of two cells leaves."""
-    one = two = apart = 0.0
-    for axis in range(3):
-        apart += (corners[i, 0, axis] + corners[i, 3, axis] - corners[j, 0, axis] - corners[j, 3, axis]) ** 2 / 4
-        for k in range(1, 4):
-            one += (corners[i, k, axis] - corners[i, 0, axis]) ** 2 / 3
-            two += (corners[j, k, axis] - corners[j, 0, axis]) ** 2 / 3
-    return one**0.5 * two**0.5 / max(one, two, apart)
+    x, y, z = marks[i, 2] - marks[j, 2], marks[i, 3] - marks[j, 3], marks[i, 4] - marks[j, 4]
+    return marks[i, 1] * marks[j, 1] / max(marks[i, 1] ** 2, marks[j, 1] ** 2, x * x + y * y + z * z)
 
 
 @compiled
