@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from nonlocalx.operators.cells import thinness
-from nonlocalx.operators.compiled import LANES, SINGLE, compiled
+from nonlocalx.operators.compiled import LANES, SINGLE, compiled, inlined
 from nonlocalx.operators.quadrature.power_kernel import GradientKernel, PowerKernel
 
 from .cluster_tree import ClusterTree, ranges
 
 _MOST_COLUMNS = 4096  # cells in one block row
 _BATCH = 2**19  # about so many pairs of cells are integrated at a time
+_TILE = 64  # columns that are turned into those of unknowns together
 
 
 class _BlockRows(NamedTuple):
@@ -146,37 +147,38 @@ def _add_gradients(
     entries: np.ndarray,
 ) -> float:
     """Σ over the components of Gᵀ block G, by column and row, over the factor that is returned."""
-    (_, height), dim, real = entries.shape, slopes.shape[2], entries.dtype.type
+    height, dim = entries.shape[1], slopes.shape[2]
     unit, size = 1 / np.abs(slopes[own[0]]).max(), np.abs(block[0]).max() or 1.0
-    sources, fields = np.empty((len(own), 64), entries.dtype), np.zeros((3 * height, 64), entries.dtype)
+    sources, fields = np.empty(_TILE, entries.dtype), np.empty((height, 3 * _TILE), entries.dtype)
     field = np.empty((3, height), entries.dtype)
-    for first in range(0, len(others), 64):
-        width = min(64, len(others) - first)
-        fields[: dim * height] = 0
-        for i in range(len(own)):
-            for j in range(width):
-                sources[i, j] = block[i, np.uint64(first + j)] / size
+    for first in range(0, len(others), _TILE):
+        width, fields[:] = min(_TILE, len(others) - first), 0
         for i, cell in enumerate(own):
+            for j in range(width):
+                sources[j] = block[i, np.uint64(first + j)] / size
             for k in range(dim + 1):
-                for axis in range(dim):
-                    row, slope = np.uint64(axis * height + places[0, dofs[cell, k]]), real(unit * slopes[cell, k, axis])
-                    for j in range(width):
-                        fields[row, j] += slope * sources[i, j]
+                row, (x, y, z) = np.uint64(places[0, dofs[cell, k]]), _slope(slopes, cell, k, unit, entries)
+                for j in range(width):
+                    value = sources[j]
+                    fields[row, j] += x * value
+                    fields[row, j + _TILE] += y * value
+                    if dim == 3:
+                        fields[row, j + 2 * _TILE] += z * value
         for j in range(width):
             cell = others[first + j]
-            for axis in range(3):  # on triangles the third component is 0
-                for i in range(height):
-                    field[axis, i] = fields[np.uint64(axis * height + i), j]
+            for i in range(height):  # on triangles the third component is 0
+                field[0, i], field[1, i], field[2, i] = fields[i, j], fields[i, j + _TILE], fields[i, j + 2 * _TILE]
             for k in range(dim + 1):
-                row, x, y = (
-                    np.uint64(places[1, dofs[cell, k]]),
-                    real(unit * slopes[cell, k, 0]),
-                    real(unit * slopes[cell, k, 1]),
-                )
-                z = real(unit * slopes[cell, k, dim - 1])
+                row, (x, y, z) = np.uint64(places[1, dofs[cell, k]]), _slope(slopes, cell, k, unit, entries)
                 for i in range(height):
                     entries[row, i] += x * field[0, i] + y * field[1, i] + z * field[2, i]
     return size / unit**2
+
+
+@inlined
+def _slope(slopes: np.ndarray, cell: int, k: int, unit: float, like: np.ndarray) -> tuple[float, float, float]:
+    real, last = like.dtype.type, slopes.shape[2] - 1
+    return real(unit * slopes[cell, k, 0]), real(unit * slopes[cell, k, 1]), real(unit * slopes[cell, k, last])
 
 
 @compiled
