@@ -79,9 +79,6 @@ class FowlerOperator(NonlocalOperator):
 def _matrix(
     V: fem.FunctionSpace, order: float, kernel: str, tolerance: float, dense: bool | None, *, acts_on_boundary: bool
 ) -> PETSc.Mat:
-    from .hmatrix.h2 import kernel_matrix
-    from .quadrature.power_kernel import PowerKernel
-
     beta = 1 - checks.number("order", order, above=1, below=2)
     is_truncated = checks.choice("kernel", kernel, KERNELS) == "truncated"
     tolerance = checked_tolerance("tolerance", tolerance)
@@ -96,6 +93,9 @@ def _matrix(
         raise InputError("Fowler's operator has no dense form on a periodic space; leave out dense=True")
     if is_periodic or (cells.is_uniform and not dense):
         return sided_matrix(cells, beta, tolerance, is_periodic, is_truncated)
+    from .hmatrix.h2 import kernel_matrix
+    from .quadrature.power_kernel import PowerKernel
+
     return kernel_matrix(cells, PowerKernel(beta, beta, causal=True), tolerance, dense)
 
 

@@ -31,6 +31,7 @@ def _side_by_side(calls: list[Callable[[], None]]) -> list[Callable[[], None]]:
     for call in calls:
         if not (copy := os.fork()):
             try:
+                gc.disable()
                 call()
                 os._exit(0)
             finally:

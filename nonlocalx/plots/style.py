@@ -18,6 +18,7 @@ _STYLE: Any = {
     "axes.axisbelow": True,
     "axes.formatter.limits": (-3, 4),
     "axes.prop_cycle": cycler(color=["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]),
+    "figure.autolayout": False,
     "grid.color": "0.92",
     "legend.frameon": False,
     "lines.linewidth": 1.5,
@@ -33,12 +34,13 @@ def figure(
     """Yield the axes of a figure, and save it. Labelled lines get one legend, beside the axes."""
     import matplotlib
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     columns = min(columns, panels)
     rows = math.ceil(panels / columns)
     with matplotlib.rc_context(_STYLE):
         size = size or ((7.0, 4.0) if panels == 1 else (3.7 * columns + 1.2, 2.7 * rows + 0.5))
-        canvas = Figure(figsize=size, layout="constrained")
+        canvas = Figure(figsize=size, dpi=150, layout="constrained")
         axes = list(canvas.subplots(rows, columns, squeeze=False, **shared).flat)
         for spare in axes[panels:]:
             spare.remove()
@@ -50,6 +52,8 @@ def figure(
         }
         if legend:
             canvas.legend(legend.values(), legend.keys(), loc="outside right center")
+        ConstrainedLayoutEngine().execute(canvas)  # left to savefig, it would draw everything twice
+        canvas.set_layout_engine(None)
         canvas.savefig(path, dpi=150)
 
 
