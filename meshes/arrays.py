@@ -11,6 +11,7 @@ import ufl
 from dolfinx import cpp, fem
 from dolfinx import mesh as dmesh
 
+from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import notice, on_root, total
 
 from .regions import REGIONS, Regions
@@ -31,6 +32,7 @@ class MeshArrays:
 def distributed(comm: MPI.Comm, make: Callable[[], MeshArrays]) -> dmesh.Mesh:
     """The mesh that `make` builds on rank 0."""
     arrays = _scattered(comm, on_root(comm, make))
+    require_divisible(comm, comm.allreduce(len(arrays.cells)))
     element = basix.ufl.element("Lagrange", arrays.cell, 1, shape=(arrays.points.shape[1],))
     mesh = dmesh.create_mesh(comm, arrays.cells, ufl.Mesh(element), arrays.points)
     if arrays.sides:
@@ -38,6 +40,12 @@ def distributed(comm: MPI.Comm, make: Callable[[], MeshArrays]) -> dmesh.Mesh:
     if arrays.regions:
         REGIONS[mesh] = arrays.regions.of(mesh.topology.original_cell_index)
     return mesh
+
+
+def require_divisible(comm: MPI.Comm, cells: int) -> None:
+    """A rank may be left without cells, but the partitioner needs two."""
+    if cells == 1 and comm.size > 1:
+        raise InputError("domain: several ranks cannot share a mesh of one cell; use more cells, or one rank")
 
 
 def _scattered(comm: MPI.Comm, whole: MeshArrays | None) -> MeshArrays:

@@ -1,5 +1,6 @@
 """Intervals, rectangles and boxes."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from nonlocalx.core import checks
 from nonlocalx.core.errors import InputError
 from nonlocalx.core.parallel import at_work
 
-from .arrays import MeshArrays, distributed, in_order
+from .arrays import MeshArrays, distributed, in_order, require_divisible
 
 
 def interval(bounds: Sequence[float], cells: int, *, grading: float = 1, comm: MPI.Comm = MPI.COMM_WORLD) -> dmesh.Mesh:
@@ -136,6 +137,8 @@ def _axes(bounds: Any, cells: Any, grading: float, dim: int) -> list[np.ndarray]
 def _grid(create: Any, comm: MPI.Comm, axes: list[np.ndarray], kind: dmesh.CellType) -> dmesh.Mesh:
     counts = [len(nodes) - 1 for nodes in axes]
     corners = [np.zeros(len(axes)), np.array(counts, dtype=float)]
+    if kind.name in ("quadrilateral", "hexahedron"):
+        require_divisible(at_work(comm), math.prod(counts))
     mesh = create(at_work(comm), corners, counts, kind, ghost_mode=dmesh.GhostMode.none)
     for coordinate, nodes in zip(mesh.geometry.x.T, axes, strict=False):
         coordinate[:] = nodes[np.rint(coordinate).astype(int)]

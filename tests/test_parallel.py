@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
-from helpers import DUNE, ROOT, cli, python, run, write
+from helpers import DUNE, ROOT, TORSION, cli, python, run, write
 
 pytestmark = pytest.mark.parallel
 
@@ -40,6 +40,12 @@ time = { end = 1, tolerance = 1e-3 }
 def test_an_error_that_all_ranks_share_is_printed_once():
     error = cli("solve", write(DUNE), "--set", "model.initial=sqrt(0.9 - x)", ranks=2, status=2).stderr
     assert error.count("model.initial is not finite") == 1
+
+
+@pytest.mark.parametrize("domain", [("shape=interval", "bounds=[0, 1]"), ("cell=quadrilateral",)])
+def test_one_cell_is_not_shared(domain):
+    changes = [f"domain.{each}" for each in ("cells=1", *domain)]
+    assert "a mesh of one cell" in cli("solve", write(TORSION), "--set", *changes, ranks=2, status=2).stderr
 
 
 def test_an_error_on_one_rank_ends_them_all():
