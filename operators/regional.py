@@ -43,8 +43,9 @@ def require_traces(singularity: float, dim: int, p: float) -> None:
     """Refuse boundary values under a kernel that grows as r^−singularity, if functions of finite energy have none."""
     if singularity < dim + 1 + 1e-3:
         raise InputError(
-            f"boundary: the regional operator feels boundary values only if s > {1 / p:.3g}, that is, if its kernel "
-            f'grows faster than r^-{dim + 1}; set [boundary] flux = 0, or use definition = "integral"'
+            f"boundary: the regional operator feels boundary values only if s > {1 / p:.3g} by 0.1% or more, that is, "
+            f"if its kernel grows faster than r^-{dim + 1}; set [boundary] flux = 0, or use "
+            'definition = "integral"'
         )
 
 

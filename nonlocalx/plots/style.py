@@ -11,6 +11,7 @@ from cycler import cycler
 CONTACT = "#d55e00"
 """The colour of the contact set."""
 
+_LEVEL = 1e-10  # a curve that varies by less than this part of itself is a constant, and the rest is rounding
 _STYLE: Any = {
     "font.size": 10,
     "axes.titlesize": 10,
@@ -45,6 +46,10 @@ def figure(
         for spare in axes[panels:]:
             spare.remove()
         yield axes[:panels]
+        for each in axes[:panels]:
+            low, high = each.get_ylim()
+            if abs(high - low) < _LEVEL * abs(high):
+                each.set_ylim(high - abs(high) / 20, high + abs(high) / 20)
         legend = {
             label: handle
             for each in axes[:panels]

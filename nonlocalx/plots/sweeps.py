@@ -34,6 +34,8 @@ def draw_sweep(
     size = (max(3.7 * columns, 6) + legend_width + 0.6, max(2.7 * math.ceil(len(panels) / columns) + 0.5, 4))
     try:
         with figure(path, len(panels), columns, size=size) as all_axes:
+            if stride > 1:
+                all_axes[0].figure.suptitle(f"The legend names one in {stride} of the {len(names)} curves", size=10)
             for axes, (title, y) in zip(all_axes, panels.items(), strict=True):
                 for k, (name, runs) in enumerate(members.items()):
                     look: dict[str, Any] = {"label": _short(name, 60) if k % stride == 0 else ""}
