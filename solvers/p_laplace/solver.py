@@ -19,6 +19,7 @@ from .varying import VaryingPLaplace
 _STEP_TOLERANCE = 1e-7  # far under a step's own error, and reached in one or two iterations
 _OUTGROWN = 3  # a failed solve goes on if its iterate has become so many times what ε was chosen for
 _GROWTH, _ROUGH_TOLERANCE = 1.7, 1e-3  # of p − 1 from one stage of the path to the next, and how well each is solved
+_NEAR = 1.1, 1.5  # a stage within this factor of p, or this distance, costs more iterations than it saves
 _MOST_CLOSE, _MOST_ROUGH, _MOST_STEADY, _MOST_FROM_AFAR = 25, 30, 100, 300  # iterations
 
 
@@ -47,8 +48,8 @@ class PLaplaceSolver(Solver):
             w, gradient = varying_start(system, self.term, lift)
         else:
             w, gradient = linear_start(system, self.term, lift)
-        q = 2.0
-        while gradient > 0 and (q := 1 + _GROWTH * (q - 1)) < self.term.p / 1.1:
+        q, last = 2.0, min(self.term.p / _NEAR[0], self.term.p - _NEAR[1])
+        while gradient > 0 and (q := 1 + _GROWTH * (q - 1)) < last:
             with self.term.exponent(q, gradient), suppress(ConvergenceError):
                 w = self.newton.solve(w, _ROUGH_TOLERANCE, _MOST_ROUGH)
         return self._converged(stage, w, most, is_close=False)
